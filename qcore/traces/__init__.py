@@ -1,0 +1,5 @@
+"""Measured traffic: `Trace`, and `read_trace`, which makes one from a file."""
+
+from qcore.traces._trace import Trace
+
+__all__ = ["Trace"]
