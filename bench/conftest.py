@@ -1,0 +1,91 @@
+"""Fixtures that collect the suite's figures. bench/report.py turns them into tables."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+RESULTS = Path(__file__).parents[1] / "build" / "bench.json"
+_figures = []
+
+
+def _note(request, **figure):
+    _figures.append({"file": request.path.stem, **figure})
+
+
+@pytest.fixture
+def timed(benchmark, request):
+    """`timed(table, case, contender, function, count=, unit=)` returns the function's answer.
+
+    Use it once a test, and check the answer. The table gets a row for each contender of each case,
+    with the best time for one `unit` and its ratio to the contender called "qcore". `count` is the
+    number of units in a call, or a function of the answer. `warm` runs once first, untimed, so that
+    compiling is left out.
+    """
+
+    def run(table, case, contender, function, *, count=1, unit="call", rounds=3, warm=None):
+        if warm is not None:
+            warm()
+        times = []
+
+        def once():
+            start = time.perf_counter()
+            answer = function()
+            times.append(time.perf_counter() - start)
+            return answer
+
+        benchmark.group = f"{table}: {case}"
+        answer = benchmark.pedantic(once, rounds=rounds)
+        seconds = min(times) / (count(answer) if callable(count) else count)
+        _note(request, table=table, case=case, contender=contender, seconds=seconds, unit=unit)
+        return answer
+
+    return run
+
+
+@pytest.fixture
+def record(request):
+    """`record(table, {"column": value, ...})` adds a row to a table of any other figures."""
+    return lambda table, row: _note(request, table=table, row=row)
+
+
+@pytest.fixture(scope="session")
+def peak_memory():
+    """`peak_memory(code)`: the most megabytes that a fresh interpreter holds while it runs code."""
+    # On Linux, getrusage would count the parent's memory from before the child started.
+    probe = """
+import resource, sys
+if sys.platform == "linux":
+    print(next(int(line.split()[1]) for line in open("/proc/self/status") if "VmHWM" in line) * 1024)
+else:
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+
+    def run(code):
+        command = [sys.executable, "-c", code + probe]
+        done = subprocess.run(command, capture_output=True, text=True, cwd=RESULTS.parents[1])
+        assert done.returncode == 0, done.stderr
+        return int(done.stdout.split()[-1]) / 1e6
+
+    return run
+
+
+def pytest_runtest_logreport(report):
+    if report.skipped or report.failed:
+        reason = report.longrepr[2] if report.skipped else "failed"
+        _figures.append({"missing": report.nodeid, "reason": reason})
+
+
+def pytest_terminal_summary(terminalreporter):
+    RESULTS.parent.mkdir(exist_ok=True)
+    RESULTS.write_text(json.dumps(_figures, indent=1, default=float))
+    for figure in _figures:
+        if "row" in figure:
+            terminalreporter.write_line(f"{figure['table']}: {figure['row']}")
+        elif "seconds" in figure:
+            terminalreporter.write_line(
+                "{table}: {case}: {contender}: {seconds:.3g} s a {unit}".format(**figure)
+            )

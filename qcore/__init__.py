@@ -1,0 +1,67 @@
+"""Given a queueing system or its measured traffic: which settings are best, and how sure is that?
+
+The four families are `routing`, `productform`, `compositional` and `descent`.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from qcore._config import show_config
+from qcore._errors import InputError
+from qcore._estimate import Estimate
+from qcore._laws import Empirical, Exponential, Poisson
+from qcore._version import __version__
+
+if _TYPE_CHECKING:
+    from qcore import compositional, descent, productform, routing
+    from qcore import plot as plot
+    from qcore._result import Result
+    from qcore._sets import Ball, Box, Budget, Polyhedron, Product, Simplex
+    from qcore._sweep import sweep
+    from qcore.traces import Trace, read_trace
+
+__all__ = [
+    "Ball",
+    "Box",
+    "Budget",
+    "Empirical",
+    "Estimate",
+    "Exponential",
+    "InputError",
+    "Poisson",
+    "Polyhedron",
+    "Product",
+    "Result",
+    "Simplex",
+    "Trace",
+    "__version__",
+    "compositional",
+    "descent",
+    "productform",
+    "read_trace",
+    "routing",
+    "show_config",
+    "sweep",
+]
+
+# The rest loads on first use, so that a program pays only for the parts it needs.
+_PACKAGES = ("compositional", "descent", "plot", "productform", "routing")
+_HOMES = {
+    **dict.fromkeys(("Ball", "Box", "Budget", "Polyhedron", "Product", "Simplex"), "_sets"),
+    **dict.fromkeys(("Trace", "read_trace"), "traces"),
+    "Result": "_result",
+    "sweep": "_sweep",
+}
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name):
+        if name in _PACKAGES:
+            return _import_module(f"qcore.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'qcore' has no attribute {name!r}")
+        globals()[name] = getattr(_import_module(f"qcore.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__():
+        return [*__all__, "plot"]
