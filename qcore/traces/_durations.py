@@ -52,7 +52,7 @@ def unit_named(word: str) -> str | None:
 
 
 def seconds(duration: Duration, name: str) -> float:
-    """Return a positive duration of any length in seconds."""
+    """Return a positive duration, however long, in seconds."""
     return float(_exact(duration, name) / SECOND)
 
 

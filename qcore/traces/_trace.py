@@ -2,43 +2,147 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import dataclasses
 from datetime import datetime
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from qcore.traces._durations import Duration, nanoseconds, spell
+from qcore import _checks as check
+from qcore._model import Model
+from qcore._types import Floats
+from qcore.traces._durations import SECOND, Duration, nanoseconds, spell
+from qcore.traces._faults import counted, plain, quote
 
 MAX_SLOTS = 100_000_000
 
 
-@dataclass(frozen=True, init=False, eq=False, repr=False)
-class Trace:
-    """The work that arrived in each of a row of equally long slots."""
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """How a file was understood."""
 
-    values: NDArray[np.float64]
+    source: str
+    format: str
+    kind: str  # "events", "counts" or "numbers"
+    rows: int
+    time: str | None  # the column
+    times: str | None  # what its cells are
+    value: str | None
+    cumulative: bool
+    missing: int  # intervals without a row
+    remarks: tuple[str, ...]
+
+    def meaning(self) -> str:
+        """Say what a row stands for."""
+        if self.cumulative:
+            return f"a running counter in column {quote(self.value)}"
+        if self.kind == "events":
+            return f"events, sized by column {quote(self.value)}" if self.value else "events"
+        return f"{self.kind} in column {quote(self.value)}"
+
+    def clock(self) -> str:
+        """Say where the times came from."""
+        return f"{self.times}, from {quote(self.time)}" if self.time else "none, one row a slot"
+
+    def __str__(self) -> str:
+        what = f"{plain(self.source)} ({self.format}): {counted(self.rows, 'row')}"
+        return "; ".join([f"{what} of {self.meaning()}", f"times: {self.clock()}", *self.remarks])
+
+
+class Trace(Model):
+    """The work that arrived in each of a row of equally long slots. It can't be changed.
+
+    `values` is the work in each slot: finite numbers, none negative. `slot` is the length of a
+    slot, in seconds, as a timedelta or as text such as "100ms". `start` is when the first slot
+    begins, as a datetime or in seconds, if that is known.
+
+    The attributes have the same names: `values` is a read-only float64 array, and `slot` is in
+    seconds. Two traces are equal if their values and slots are.
+    """
+
+    __module__ = "qcore"
+    _fields = ("values", "slot")
+    _reading: Reading | None = None
+    values: Floats
     slot: float
     start: datetime | float | None
 
     def __init__(
-        self, values: ArrayLike, *, slot: Duration = 1.0, start: datetime | float | None = None
+        self,
+        values: ArrayLike,
+        *,
+        slot: Duration = 1.0,
+        start: datetime | np.datetime64 | float | None = None,
     ) -> None:
-        array = np.array(values, dtype=np.float64)
-        if array.ndim != 1 or not 1 <= array.size <= MAX_SLOTS:
-            raise ValueError(f"values must be a list of 1 to {MAX_SLOTS:,} numbers")
-        if not (np.isfinite(array).all() and array.min() >= 0):
-            raise ValueError("values must be finite and not negative")
-        array.flags.writeable = False
-        vars(self).update(values=array, slot=nanoseconds(slot, "slot") / 1e9, start=start)
+        size = len(values) if hasattr(values, "__len__") and getattr(values, "ndim", 1) else 0  # type: ignore[arg-type]
+        if size > MAX_SLOTS:
+            raise ValueError(f"values has {size:,} slots, and the limit is {MAX_SLOTS:,}")
+        array = check.array(values, "values", low=0)
+        with np.errstate(over="ignore"):
+            if not np.isfinite(array.sum()):
+                raise ValueError("values are too large to add up")
+        if isinstance(start, np.datetime64):
+            start = start.astype("datetime64[us]").item() or np.nan
+        if start is not None and not isinstance(start, datetime):
+            start = check.number(start, "start")
+        self._set(values=array, slot=nanoseconds(slot, "slot") / SECOND, start=start)
+
+    @classmethod
+    def _adopt(
+        cls, values: Floats, slot: float, start: datetime | float | None, reading: Reading
+    ) -> Trace:
+        """Wrap values that are known to be sound, without copying them."""
+        trace = cls.__new__(cls)
+        trace._set(values=check.frozen(values), slot=slot, start=start, _reading=reading)
+        return trace
+
+    @classmethod
+    def from_times(cls, times: ArrayLike, slot: Duration) -> Trace:
+        """Count the events in each slot.
+
+        `times` holds the time of each event, in any order: seconds, datetimes, timedeltas or
+        dates as text. `slot` is the length of a slot. The first starts at the earliest time.
+        """
+        from qcore.traces._read import count_times
+
+        return count_times(times, nanoseconds(slot, "slot"))
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state["values"].flags.writeable = False
-        vars(self).update(state)
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return np.array(self.values, dtype) if copy else np.asarray(self.values, dtype)
+
+    def to_dict(self) -> dict[str, Any]:
+        """A summary that `json.dumps` accepts, with how the file was read if there was one.
+
+        "slot" and "span" are in seconds. "mean" and "peak" are work a slot. "burstiness" is the
+        variance over the mean, which is 1 for Poisson counts. "empty" counts the slots without
+        work, and "longest_gap" the most of them in a row.
+        """
+        mean, peak = float(self.values.mean()), float(self.values.max())
+        edges = np.flatnonzero(np.diff(self.values == 0, prepend=False, append=False))
+        gaps = edges[1::2] - edges[::2]
+        summary: dict[str, Any] = {
+            "slots": len(self),
+            "slot": self.slot,
+            "start": self.start.isoformat() if isinstance(self.start, datetime) else self.start,
+            "span": len(self) * self.slot,
+            "total": float(self.values.sum()),
+            "mean": mean,
+            "peak": peak,
+            "burstiness": float((self.values / peak).var() * peak * (peak / mean)) if mean else 0.0,
+            "empty": int(gaps.sum()),
+            "longest_gap": int(gaps.max(initial=0)),
+        }
+        if self._reading:
+            summary |= dataclasses.asdict(self._reading)
+            summary["remarks"] = list(self._reading.remarks)
+        return summary
 
     def __repr__(self) -> str:
-        return f"Trace({len(self):,} slots of {spell(self.slot)})"
+        size = f"{counted(len(self), 'slot')} of {spell(self.slot)}"
+        start = "" if self.start is None else f" from {self.start}"
+        reading = f"; read from {self._reading}" if self._reading else ""
+        return f"Trace({size}{start}, total {self.values.sum():,.12g}{reading})"

@@ -1,0 +1,231 @@
+"""A column of times, read into whole nanoseconds."""
+
+from __future__ import annotations
+
+from datetime import datetime
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from qcore._types import Floats, Ints
+from qcore.traces import _dates, _names
+from qcore.traces._dates import MISSING
+from qcore.traces._durations import DAY, SECOND, UNIT_NAMES, UNITS, spell
+from qcore.traces._faults import UnreadableError, option, quote
+from qcore.traces._numbers import Numbers
+from qcore.traces._table import Cells, as_texts
+
+_EPOCH_SECONDS = (631_152_000, 4_102_444_800)  # 1990 to 2100
+_SERIAL_DAYS = (32_874, 55_153)  # 1990 to 2050, as spreadsheets count days
+_SERIAL_1970 = 25_569
+_REACH = 9e18  # nanoseconds either side of zero that an int64 holds
+
+
+class Clock(Protocol):
+    """Reads the cells of a time column, chunk after chunk."""
+
+    @property
+    def kinds(self) -> str:
+        """The dtype kinds that a CSV parser may turn the column into."""
+
+    def read(self, cells: Cells) -> list[Ints]:
+        """Return one reading, or two while it is open whether the day comes first.
+
+        A cell that is not a time is `MISSING`.
+        """
+
+    def verdict(self) -> int:
+        """After the last chunk, say which of two readings holds."""
+
+    def moment(self, time: int) -> datetime | float:
+        """Turn a reading back into a date, or into seconds if the column has no dates."""
+
+    def __str__(self) -> str:
+        """Say how the times were understood."""
+
+
+class DateClock:
+    """Dates, as text or as pandas holds them."""
+
+    kinds = ""
+
+    def __init__(self, dayfirst: bool | None) -> None:
+        self._dayfirst = dayfirst
+        self._two_ways = False
+        self._doubt: tuple[int, str] | None = None
+        self._zone: str | None = None
+        self._last = 0
+
+    def read(self, cells: Cells) -> list[Ints]:
+        if cells.dtype.kind == "M":
+            self._zone = _dates.OFFSET if cells.dt.tz else _dates.NO_ZONE
+            moments = cells.dt.tz_convert(None) if cells.dt.tz else cells
+            return [_dates.since_1970(moments.to_numpy())]
+        cells = as_texts(cells)
+        texts = cells.to_numpy()
+        orders = [False, True] if self._dayfirst is None else [self._dayfirst]
+        readings = [np.full(len(texts), MISSING) for _ in orders]
+        for style, at in _dates.by_style(texts):
+            self._check_zone(style.zone, cells, at[0])
+            self._two_ways |= style.two_ways
+            times = None
+            for dayfirst, reading in zip(orders, readings, strict=True):
+                if times is None or style.two_ways:
+                    times = _dates.parse(texts[at], style, dayfirst)
+                reading[at] = times
+        if self._zone == _dates.NO_DATE:
+            self._check_midnight(readings[0], cells)
+        return self._narrow(readings, cells) if len(readings) == 2 else readings
+
+    def _check_zone(self, zone: str, cells: Cells, at: int) -> None:
+        self._zone = self._zone or zone
+        if zone != self._zone:
+            raise UnreadableError(
+                f"the time {quote(cells.iloc[at])} has {zone} but earlier ones have "
+                f"{self._zone}, so the time between them is unknown",
+                cells.index[at],
+            )
+
+    def _check_midnight(self, times: Ints, cells: Cells) -> None:
+        at = np.flatnonzero(times != MISSING)
+        backwards = np.diff(times[at], prepend=self._last) < -DAY // 2
+        if backwards.any():
+            first = at[np.argmax(backwards)]
+            raise UnreadableError(
+                f"the time {quote(cells.iloc[first])} seems to pass midnight, and has no date",
+                cells.index[first],
+            )
+        self._last = times[at[-1]] if at.size else self._last
+
+    def _narrow(self, readings: list[Ints], cells: Cells) -> list[Ints]:
+        """Keep both readings only while they differ and no cell rules one out."""
+        month_first, day_first = readings
+        telling = (month_first == MISSING) != (day_first == MISSING)
+        if telling.any():
+            self._dayfirst = bool(month_first[np.argmax(telling)] == MISSING)
+            return [readings[self._dayfirst]]
+        differ = month_first != day_first
+        if not differ.any():
+            return [month_first]
+        at = int(np.argmax(differ))
+        self._doubt = self._doubt or (cells.index[at], cells.iloc[at])
+        return readings
+
+    def verdict(self) -> int:
+        if self._dayfirst is None and self._doubt:
+            line, cell = self._doubt
+            raise UnreadableError(
+                f"no row settles whether {quote(cell)} has the day or the month first; "
+                f"pass {option('dayfirst', True)} or {option('dayfirst', False)}",
+                line,
+            )
+        return int(bool(self._dayfirst))
+
+    def moment(self, time: int) -> datetime | float:
+        if self._zone == _dates.NO_DATE:
+            return time / SECOND
+        return pd.Timestamp(time, tz="UTC" if self._zone == _dates.OFFSET else None)
+
+    def __str__(self) -> str:
+        if self._zone == _dates.NO_DATE:
+            return "times of day"
+        order = f", {'day' if self._dayfirst else 'month'} first" if self._two_ways else ""
+        return f"dates {'with' if self._zone == _dates.OFFSET else 'without'} a zone{order}"
+
+
+class NumberClock:
+    """Numbers of some unit, since 1970 or since an unknown start."""
+
+    def __init__(
+        self, numbers: Numbers, unit: int, *, epoch: bool = False, assumed: bool = False
+    ) -> None:
+        self._assumed = assumed
+        self._numbers = numbers
+        self._unit = unit
+        self._epoch = epoch
+        self._serial = epoch and unit == DAY
+
+    @property
+    def kinds(self) -> str:
+        return self._numbers.kinds
+
+    def read(self, cells: Cells) -> list[Ints]:
+        if cells.dtype == object and cells.str.fullmatch(r"\s*[0-9]{16,19}\s*").any():
+            return [self._read_long(cells)]
+        values = self._numbers.read(cells)
+        valid = np.abs(values) < _REACH / self._unit
+        if cells.dtype.kind in "iu":
+            times = np.where(valid, cells.to_numpy(), 0).astype(np.int64) * self._unit
+        else:
+            times = self._round(np.where(valid, values, 0))
+        return [np.where(valid, times - self._serial * _SERIAL_1970 * DAY, MISSING)]
+
+    def _read_long(self, cells: Cells) -> Ints:
+        """Read text in which some integers have more digits than a float holds."""
+        long = cells.str.fullmatch(r"\s*[0-9]{16,19}\s*").to_numpy(dtype=bool)
+        times = np.empty(len(cells), dtype=np.int64)
+        times[long] = self.read(cells[long].map(int).astype(np.uint64))[0]
+        if not long.all():
+            times[~long] = self.read(cells[~long])[0]
+        return times
+
+    def _round(self, values: Floats) -> Ints:
+        """Round to the last decimal that a float holds, so that 1700000000.3 stays just that."""
+        blur = np.maximum(2 * np.spacing(np.abs(values)) * self._unit, 1)
+        grain = 10**6 if self._serial else 10 ** np.ceil(np.log10(blur)).astype(np.int64)
+        whole = np.floor(values)
+        grains = np.rint((values - whole) * self._unit / grain).astype(np.int64)
+        times: Ints = whole.astype(np.int64) * self._unit + grains * grain
+        return times
+
+    def verdict(self) -> int:
+        return 0
+
+    def moment(self, time: int) -> datetime | float:
+        if not self._epoch:
+            return time / SECOND
+        return pd.Timestamp(time, tz=None if self._serial else "UTC")
+
+    def __str__(self) -> str:
+        if self._serial:
+            return "spreadsheet dates"
+        names = {size: UNIT_NAMES[unit] for unit, size in UNITS.items()}
+        unit = names.get(self._unit) or f"steps of {spell(self._unit / SECOND)}"
+        if self._assumed:
+            return f"{unit}, assumed for want of {option('unit')}"
+        return f"{unit} since 1970" if self._epoch else unit
+
+
+def epoch_unit(value: float) -> str | None:
+    """Return the unit in which `value` is a recent moment counted from 1970."""
+    low, high = _EPOCH_SECONDS
+    units = ("s", "ms", "us", "ns")
+    return next((unit for unit in units if low <= value * UNITS[unit] / SECOND < high), None)
+
+
+def number_clock(
+    name: str, sample: Cells, numbers: Numbers, unit: str | None, slot: int | None
+) -> NumberClock:
+    """Choose the unit of numeric times from the option, the column's name and their size."""
+    values = numbers.read(sample)
+    values = np.sort(values[np.isfinite(values)])
+    typical = float(values[len(values) // 2]) if values.size else 0.0
+    serial = _SERIAL_DAYS[0] <= typical < _SERIAL_DAYS[1] and values[0] > _SERIAL_1970
+    recent = epoch_unit(typical)
+    unit = unit or recent or _names.unit_in(name)
+    if unit:
+        return NumberClock(numbers, UNITS[unit], epoch=unit == recent or (serial and unit == "d"))
+    if _names.is_step(name):
+        return NumberClock(numbers, slot or SECOND)
+    if serial:
+        raise UnreadableError(
+            f"times such as {typical:.10g} in column {quote(name)} may be spreadsheet dates or "
+            f"seconds; pass {option('unit', 'd')} or {option('unit', 's')}"
+        )
+    if abs(typical) >= _EPOCH_SECONDS[1]:
+        raise UnreadableError(
+            f"the unit of times such as {typical:.0f} in column {quote(name)} is unclear; "
+            f"pass {option('unit')}"
+        )
+    return NumberClock(numbers, SECOND, assumed=True)

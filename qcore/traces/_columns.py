@@ -1,0 +1,178 @@
+"""Which columns hold the times and which the work."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qcore.traces import _dates, _names
+from qcore.traces._clocks import epoch_unit
+from qcore.traces._faults import UnreadableError, listing, option, quote
+from qcore.traces._layout import EMPTY, NUMBER, TEXT, TIME, column_type
+from qcore.traces._numbers import number
+from qcore.traces._options import Options
+from qcore.traces._table import Table
+
+MIDNIGHT = re.compile(r"[ T]00:00:00\s*$")  # how spreadsheets and pandas write a bare date
+_PACKED_DATE = re.compile(
+    r"\s*(19[7-9]|20[0-6])\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])([0-5]\d){0,2})?\s*"
+)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Positions of the columns that matter."""
+
+    time: tuple[int, ...]  # none for bare numbers; two for a date and a time of day
+    dated: bool  # whether the times are dates rather than numbers
+    amounts: list[int]  # every column that could hold the work
+
+
+def choose_columns(table: Table, options: Options) -> Columns:
+    """Follow the options, and where they are silent the names and the first cells."""
+    types = [column_type(cells[:200]) for cells in table.sample]
+    for at, name in enumerate(table.names):
+        packed = all(_PACKED_DATE.fullmatch(cell) for cell in table.sample[at][:-1] or [""])
+        if packed and options.unit is None and not _names.is_count(name):
+            types[at] = TIME
+    value = None if options.value is None else _find(table, options.value, "value")
+    if options.time is None:
+        time = _guess_time(table, types, value, options)
+    elif len(options.time) == 1 and "," in options.time[0] and options.time[0] not in table.names:
+        time = tuple(_find(table, name, "time") for name in options.time[0].split(",", 1))
+    else:
+        time = tuple(_find(table, name, "time") for name in options.time)
+    if value in time:
+        raise UnreadableError(f"column {quote(options.value)} cannot be both time and value")
+    amounts = [value] if value is not None else _amounts(table, types, time)
+    if not time and not amounts:
+        raise UnreadableError(
+            f"no column holds times or numbers; the first row is {listing(_first_row(table))}"
+        )
+    return Columns(time, len(time) == 2 or any(types[at] != NUMBER for at in time), amounts)
+
+
+def _first_row(table: Table) -> list[str]:
+    return [cells[0] for cells in table.sample]
+
+
+def _find(table: Table, name: str, argument: str) -> int:
+    found = [at for at, own in enumerate(table.names) if own == name] or [
+        at for at, own in enumerate(table.names) if _names.words(own) == _names.words(name)
+    ]
+    if len(found) != 1:
+        raise UnreadableError(
+            f"{option(argument)} names {quote(name)}, but {'several' if found else 'none'} of the "
+            f"columns have that name: {listing(table.names)}"
+        )
+    return found[0]
+
+
+def _sampled(table: Table, at: int) -> list[float]:
+    values = (number(cell, "," if "," in cell else ".") for cell in table.sample[at][:200])
+    return [value for value in values if np.isfinite(value)]
+
+
+def _is_index(table: Table, at: int) -> bool:
+    """Recognise the row numbers that pandas, R and people put in front of a table."""
+    if at > 0 or len(table.names) == 1 or not _names.is_unnamed(table.names[at]):
+        return False
+    values = _sampled(table, at)
+    if table.named and not table.names[at].isdigit():
+        return all(value.is_integer() for value in values)
+    return len(table.names) > 2 and values[:1] in ([0], [1]) and bool(np.all(np.diff(values) == 1))
+
+
+def _amounts(table: Table, types: list[str], time: Sequence[int]) -> list[int]:
+    def could_be(at: int) -> bool:
+        name = table.names[at]
+        if at in time or types[at] == TIME or _names.is_label(name) or _is_index(table, at):
+            return False
+        if _names.time_rank(name) == 2 or _names.is_step(name):
+            return False
+        # A column called "requests" whose cells are unreadable deserves an error about them.
+        digits = any(cell.strip()[:1].isdigit() for cell in table.sample[at][:20])
+        return types[at] == NUMBER or (_names.is_count(name) and (digits or types[at] == EMPTY))
+
+    return list(filter(could_be, range(len(types))))
+
+
+def _guess_time(
+    table: Table, types: list[str], value: int | None, options: Options
+) -> tuple[int, ...]:
+    free = [at for at in range(len(types)) if at != value]
+    ranks = {at: _rank(table, at, types[at]) for at in free}
+    best = max(ranks.values(), default=0)
+    if best == 0:
+        return _unnamed_time(table, types, free, options)
+    clocks = [at for at in free if types[at] == TIME and _is_time_of_day(table.sample[at])]
+    days = [at for at in free if types[at] == TIME and _is_day(table.sample[at])]
+    leaders = [at for at in free if ranks[at] == best]
+    if len(days) == 1 and clocks and set(leaders) <= {*days, *clocks}:
+        leaders = [at for at in clocks if _names.time_rank(table.names[at]) == 2] or clocks
+        if len(leaders) == 1:
+            return days[0], leaders[0]
+    elif len(leaders) > 1:
+        leaders = [at for at in leaders if at not in clocks + days] or leaders
+    if len(leaders) > 1:
+        raise UnreadableError(
+            f"several columns could be the time: {listing(table.names[at] for at in leaders)}; "
+            f"choose one with {option('time')}"
+        )
+    return (leaders[0],)
+
+
+def _rank(table: Table, at: int, kind: str) -> int:
+    """Grade a column's claim to be the time, from 0 (none) upwards."""
+    name = table.names[at]
+    said = _names.time_rank(name)
+    if kind == TIME:
+        return 7 if said == 2 else 6
+    if kind != NUMBER:
+        return int(said == 2)  # so that the error names the cell that cannot be read
+    values = _sampled(table, at)
+    middle = float(np.median(values)) if values else 0.0
+    if epoch_unit(middle) and not (_names.is_count(name) or _names.is_label(name)):
+        close = np.median(np.abs(np.subtract(values, middle))) < 0.02 * middle
+        if said:
+            return 7 if said == 2 else 5
+        if close and (_names.is_unnamed(name) or "time" in name.lower() or at == 0):
+            return 2
+    return 2 + said if said else 0
+
+
+def _unnamed_time(
+    table: Table, types: list[str], free: list[int], options: Options
+) -> tuple[int, ...]:
+    """Decide between relative times and bare numbers where no column claims to be the time."""
+    filled = [at for at in free if types[at] != EMPTY and not _is_index(table, at)]
+    numeric = [at for at in filled if types[at] == NUMBER and not _names.is_label(table.names[at])]
+    asked = options.kind == "events" or options.unit is not None
+    alone = len(filled) == 1 and options.value is None
+    if numeric and _names.is_unnamed(table.names[numeric[0]]) and not alone:
+        asked = asked or bool(np.all(np.diff(_sampled(table, numeric[0])) >= 0))
+    if asked and numeric and (len(numeric) == 1 or _names.is_unnamed(table.names[numeric[0]])):
+        return (numeric[0],)
+    worded = any(types[at] == TEXT for at in filled)
+    if asked or (options.value is None and numeric and (worded or len(numeric) > 1)):
+        raise UnreadableError(
+            f"none of the columns {listing(table.names)} seems to hold times (the first row is "
+            f"{listing(_first_row(table))}); name one with {option('time')}, or name a column "
+            f"of work per slot with {option('value')}"
+        )
+    return ()
+
+
+def _styles(cells: list[str]) -> list[_dates.Style]:
+    return list(filter(None, (_dates.style_of(MIDNIGHT.sub("", cell)) for cell in cells[:200])))
+
+
+def _is_day(cells: list[str]) -> bool:
+    return not any(style.has_clock for style in _styles(cells))
+
+
+def _is_time_of_day(cells: list[str]) -> bool:
+    return all(style.zone == _dates.NO_DATE for style in _styles(cells))

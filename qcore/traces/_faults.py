@@ -1,0 +1,45 @@
+"""What goes wrong in a file, and how it is put into words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+
+class UnreadableError(Exception):
+    """A fault in the input. `read_trace` adds the file's name and raises `InputError`."""
+
+    def __init__(self, cause: str, line: int | None = None) -> None:
+        super().__init__(cause)
+        self.cause = cause
+        self.line = None if line is None else int(line)
+
+
+def plain(text: str) -> str:
+    """Spell out control characters, so that a file's text cannot drive a terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def quote(cell: object) -> str:
+    """Quote a cell or a column name on one short line."""
+    text = str(cell).strip()
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(names: Iterable[str]) -> str:
+    """Quote the first dozen names."""
+    quoted = [quote(name) for name in names]
+    return ", ".join(quoted[:12]) + (f" and {len(quoted) - 12} more" if len(quoted) > 12 else "")
+
+
+def option(name: str, value: str | bool | None = None) -> str:
+    """Name a reading option as both Python and the command line spell it."""
+    if value is None:
+        return f"{name}= (--{name})"
+    if isinstance(value, bool):
+        return f"{name}={value} (--{'' if value else 'no-'}{name})"
+    return f'{name}="{value}" (--{name} {value})'
+
+
+def counted(number: int, noun: str) -> str:
+    """Write ``1 row`` or ``1,200 rows``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,180 @@
+"""The one pass over the input, which turns cells into numbers and refuses the bad ones."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from qcore._types import Bools, Floats, Ints
+from qcore.traces._clocks import Clock, DateClock, number_clock
+from qcore.traces._columns import MIDNIGHT, Columns
+from qcore.traces._dates import MISSING
+from qcore.traces._faults import UnreadableError, option, quote
+from qcore.traces._numbers import Numbers
+from qcore.traces._options import Options
+from qcore.traces._spool import Spool
+from qcore.traces._table import Cells, Rows, Table, as_texts, text_cells
+
+_FOOTER = re.compile(
+    r"\s*(?:(?:grand |sub)?totals?\b|sum\b|summe\b|gesamt|average\b|generated\b|exported\b"
+    r"|printed\b|end of\b|source\b|notes?\b|copyright\b|report\b|\(?\d+ (?:rows?|records?)\b"
+    r"|#(?![A-Z/]+[!?0]|N/A|#)|```|---|\N{COPYRIGHT SIGN})",
+    re.IGNORECASE,
+)
+_MAX_FOOTER = 10
+
+
+class Scan:
+    """Reads a table's times and amounts.
+
+    A fault in a column that only *may* be the count waits in `fault`, since it does not matter
+    if the rows turn out to be events.
+    """
+
+    def __init__(self, table: Table, columns: Columns, options: Options) -> None:
+        self._table = table
+        self._columns = columns
+        self._options = options
+        self._footer: tuple[int, str] | None = None
+        self._footer_rows = 0
+        self._needed = bool(
+            options.value or options.cumulative or options.kind == "counts" or not columns.time
+        )
+        self.fault: UnreadableError | None = None
+        self.value = columns.amounts[0] if len(columns.amounts) == 1 else None
+        if not self._needed and (options.kind == "events" or table.events or self._repeats()):
+            self.value = None
+
+    def _repeats(self) -> bool:
+        """Tell whether the sample repeats a time, which rules out counts."""
+        times = list(zip(*(self._table.sample[at] for at in self._columns.time), strict=True))
+        times = [time for time in times if any(map(str.isdigit, "".join(time)))]
+        return len(set(times)) < len(times)
+
+    def _numbers(self, at: int) -> Numbers:
+        return Numbers(self._table.sample[at], self._table.separator, self._options.decimal)
+
+    def clock(self) -> Clock:
+        """Return the reader that suits the time column."""
+        at = self._columns.time[0]
+        name, sample = self._table.names[at], self._table.sample[at]
+        if self._columns.dated:
+            return DateClock(self._options.dayfirst)
+        unit = "s" if at in self._table.in_seconds else self._options.unit
+        cells = text_cells(sample, range(len(sample)))
+        try:
+            return number_clock(name, cells, self._numbers(at), unit, self._options.slot)
+        except UnreadableError as error:
+            raise UnreadableError(error.cause) from None  # the sample has no line numbers
+
+    def timed_rows(self, clock: Clock, spool: Spool) -> None:
+        """Put every row's time, and its amount if that may be needed, on the spool."""
+        time = self._columns.time
+        wanted = dict.fromkeys(time, clock.kinds)
+        numbers = None if self.value is None else self._numbers(self.value)
+        if self.value is not None and numbers:
+            wanted[self.value] = numbers.kinds
+        for rows in self._table.read(wanted):
+            cells = rows.cells[time[0]]
+            if len(time) == 2:
+                cells = _join(cells, rows.cells[time[1]])
+            if cells.empty:
+                continue
+            readings = clock.read(cells)
+            kept = self._before_footer(cells, readings[0] != MISSING)
+            if kept < len(cells) and self._footer is None:
+                raise self._bad_time(cells, kept, rows)
+            self._check_shifted(rows)
+            if kept:
+                values = self._amounts(rows, kept, numbers) if numbers else np.empty(0)
+                lines: Ints = cells.index[:kept].to_numpy(dtype=np.int64)
+                spool.add(lines, [reading[:kept] for reading in readings], values)
+        spool.reading = clock.verdict()
+
+    def bare_numbers(self) -> Iterator[Floats]:
+        """Yield the amounts of a table that has no times."""
+        at = self._columns.amounts[0]
+        numbers = self._numbers(at)
+        for rows in self._table.read({at: numbers.kinds}):
+            cells = rows.cells[at]
+            if len(cells) and (kept := self._before_text(cells, numbers)):
+                yield self._amounts(rows, kept, numbers)
+
+    def _before_text(self, cells: Cells, numbers: Numbers) -> int:
+        kept = self._before_footer(cells, ~np.isnan(numbers.read(cells)))
+        return kept if self._footer else len(cells)
+
+    def _before_footer(self, cells: Cells, valid: Bools) -> int:
+        """Count the rows before the first bad one, and note whether a footer starts there."""
+        kept = 0 if self._footer else len(cells) if valid.all() else int(np.argmin(valid))
+        if kept == len(cells):
+            return kept
+        if self._footer is None and _FOOTER.match(str(cells.iloc[kept])):
+            self._footer = cells.index[kept], str(cells.iloc[kept])
+        if self._footer:
+            self._footer_rows += len(cells) - kept
+            if valid[kept:].any() or self._footer_rows > _MAX_FOOTER:
+                line, cell = self._footer
+                raise UnreadableError(f"{quote(cell)} stands among the rows of data", line)
+        return kept
+
+    def footer(self) -> list[str]:
+        """Return the warning about a footer, if there was one."""
+        if self._footer is None:
+            return []
+        line, cell = self._footer
+        return [f"left out the footer that starts on line {line} with {quote(cell)}"]
+
+    def _bad_time(self, cells: Cells, at: int, rows: Rows) -> UnreadableError:
+        name = " and ".join(quote(self._table.names[column]) for column in self._columns.time)
+        cell = as_texts(cells.iloc[at : at + 1]).iloc[0]
+        if not cell.strip():
+            others = [as_texts(other.iloc[at : at + 1]).iloc[0] for other in rows.cells.values()]
+            beside = f" beside {quote(others[-1])}" if others[-1].strip() else ""
+            return UnreadableError(f"the time in column {name} is empty{beside}", cells.index[at])
+        hint = ""
+        if self._options.dayfirst is not None:
+            hint = f" with {option('dayfirst', self._options.dayfirst)}"
+        return UnreadableError(
+            f"cannot read {quote(cell)} in column {name} as a time{hint}", cells.index[at]
+        )
+
+    def _overfull(self, line: int) -> UnreadableError:
+        return UnreadableError(
+            f"the row has more cells than the table's {len(self._table.names)} columns; "
+            "a number or text that holds the separator needs quotation marks",
+            line,
+        )
+
+    def _check_shifted(self, rows: Rows) -> None:
+        """Refuse surplus cells if numeric times could have been displaced by them."""
+        if rows.overfull and not self._columns.dated and not self._in_footer(rows.overfull):
+            raise self._overfull(rows.overfull)
+
+    def _in_footer(self, line: int) -> bool:
+        return self._footer is not None and line >= self._footer[0]
+
+    def _amounts(self, rows: Rows, kept: int, numbers: Numbers) -> Floats:
+        if self.fault or self.value is None:
+            return np.empty(0)
+        try:
+            if rows.overfull and not self._in_footer(rows.overfull):
+                raise self._overfull(rows.overfull)
+            cells = rows.cells[self.value].iloc[:kept]
+            return numbers.amounts(cells, self._table.names[self.value])
+        except UnreadableError as error:
+            if self._needed:
+                raise
+            self.fault = error
+            return np.empty(0)
+
+
+def _join(dates: Cells, clocks: Cells) -> Cells:
+    """Put a column of dates and one of times of day together."""
+    days = {day: MIDNIGHT.sub("", day).strip() for day in as_texts(dates).unique()}
+    pairs = zip(as_texts(dates).tolist(), as_texts(clocks).tolist(), strict=True)
+    # An empty time of day is marked, so that it cannot pass for midnight.
+    joined = [f"{days[day]} {clock.strip() or '(no time of day)'}" for day, clock in pairs]
+    return text_cells(joined, dates.index)
