@@ -156,8 +156,9 @@ static int qc_active_set_solve(qc_active_set *p, double tolerance)
 
 /* data: m, a typical length, b[m], A[m, n] with rows of length 1.
  * With k = min(m, n) + 1, work holds 7 n + k (n + k + 3) doubles. */
-static int qc_project_polyhedron(ptrdiff_t n, double *x, const double *scale, const double *lower,
-                                 const double *upper, const double *data, double *work)
+static __attribute__((noinline)) int qc_project_polyhedron(
+    ptrdiff_t n, double *x, const double *scale, const double *lower, const double *upper,
+    const double *data, double *work)
 {
     const ptrdiff_t m = (ptrdiff_t)data[0], k = (m < n ? m : n) + 1;
     double *start = work + 6 * n, *rows = work + 7 * n;

@@ -51,8 +51,8 @@ static double qc_sum_shift(ptrdiff_t n, const double *x, const double *scale, co
 }
 
 /* A far point loses digits in x - t scale. Shifting leaves its projection unchanged, so repeat. */
-static void qc_sum_settle(ptrdiff_t n, double *x, const double *scale, const double *lower,
-                          const double *upper, double total)
+static __attribute__((noinline)) void qc_sum_settle(
+    ptrdiff_t n, double *x, const double *scale, const double *lower, const double *upper, double total)
 {
     for (int pass = 0; pass < 24; pass++) {
         double shift = qc_sum_shift(n, x, scale, lower, upper, total), sum = 0, size = 0;
@@ -67,10 +67,16 @@ static void qc_sum_settle(ptrdiff_t n, double *x, const double *scale, const dou
 
 /* Shift x so that its clipped sum meets the total; the caller clips. Near the set, as after a
  * gradient step, one or two Newton steps on the piecewise linear sum land on the answer. */
-static inline void qc_project_sum(ptrdiff_t n, double *x, const double *scale, const double *lower,
-                                  const double *upper, double total, int exactly)
+static inline __attribute__((always_inline)) void qc_sum_newton(
+    ptrdiff_t n, double *x, const double *scale, const double *lower, const double *upper,
+    double total, int exactly)
 {
     double shift = 0;
+    if (!exactly) {
+        double sum = 0;
+        for (ptrdiff_t i = 0; i < n; i++) sum += qc_clip(x[i], lower[i], upper[i]);
+        if (sum <= total) return;
+    }
     for (int trial = 0; trial < 4; trial++) {
         double sum = 0, size = 0, slope = 0;
         for (ptrdiff_t i = 0; i < n; i++) {
@@ -78,7 +84,6 @@ static inline void qc_project_sum(ptrdiff_t n, double *x, const double *scale, c
             double z = qc_clip(moved, lower[i], upper[i]);
             sum += z, size += fabs(z), slope += z == moved ? s : 0;
         }
-        if (trial == 0 && !exactly && sum <= total) return;
         if (fabs(sum - total) <= (n + 2) * DBL_EPSILON * size) {
             for (ptrdiff_t i = 0; i < n; i++) x[i] -= shift * (scale ? scale[i] : 1);
             return;
@@ -87,6 +92,18 @@ static inline void qc_project_sum(ptrdiff_t n, double *x, const double *scale, c
         shift += (sum - total) / slope;
     }
     qc_sum_settle(n, x, scale, lower, upper, total);
+}
+
+/* With n known to the compiler, a short sum unrolls and stays in registers. */
+static inline void qc_project_sum(ptrdiff_t n, double *x, const double *scale, const double *lower,
+                                  const double *upper, double total, int exactly)
+{
+    switch (n) {
+    case 2: qc_sum_newton(2, x, scale, lower, upper, total, exactly); break;
+    case 3: qc_sum_newton(3, x, scale, lower, upper, total, exactly); break;
+    case 4: qc_sum_newton(4, x, scale, lower, upper, total, exactly); break;
+    default: qc_sum_newton(n, x, scale, lower, upper, total, exactly);
+    }
 }
 
 /* The length of (x - center) / (1 + t scale), safe from overflow, and its relative rate of fall. */
@@ -107,8 +124,8 @@ static inline double qc_ball_length(ptrdiff_t n, const double *x, const double *
 }
 
 /* 1 / length is concave in the multiplier t, so Newton's method rises to the root from 0. */
-static void qc_project_ball(ptrdiff_t n, double *x, const double *scale, const double *center,
-                            double radius)
+static __attribute__((noinline)) void qc_project_ball(
+    ptrdiff_t n, double *x, const double *scale, const double *center, double radius)
 {
     double t = 0, rate, length = qc_ball_length(n, x, scale, center, 0, &rate);
     if (!(length > radius)) return;
