@@ -1,0 +1,17 @@
+from collections.abc import Callable
+
+from qcore._tape._compile import Code
+from qcore._types import Floats
+
+class Machine:
+    @property
+    def capsule(self) -> object: ...
+    def run(self, point: Floats, rows: Floats) -> Floats: ...
+
+class Interpreter(Machine):
+    def __init__(self, code: Code) -> None: ...
+
+class Callback(Machine):
+    def __init__(
+        self, function: Callable[[Floats, Floats], Floats], inputs: int, columns: int, outputs: int
+    ) -> None: ...

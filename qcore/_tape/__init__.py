@@ -1,0 +1,58 @@
+"""The tape: a user's NumPy function and its derivatives at native speed, with no compiler.
+
+`trace` calls a function on symbolic arrays and records a graph of scalar operations. What it
+cannot record becomes a Python callback with the same interface, so callers need not care::
+
+    loss = trace(function, "loss", [x0], row, domain)     # function(x, xi); `row` is any one xi
+    loss.size                                             # the number of outputs
+    out = loss.program(2)(x, rows)                        # means over the rows, flat
+    value, gradient, hessian = out[0], out[1 : 1 + n], out[1 + n :].reshape(n, n)
+    loss.program(2, variables=block)                      # derivatives in a block alone
+    model = loss.program(1).over(rows); model(x)          # many calls on the same rows
+    loss.each(x, rows, 1)                                 # a row of results for each row
+
+Programs are compiled at first use and kept. Rows are a 2-D float64 array with any strides, and
+column-major is fastest. `over` computes once the means that do not depend on the point, so a
+loss that is linear in some functions of xi costs nothing a row. Functions pickle (a callback only
+if the user's function does), and `fingerprint` knows a tape by its contents.
+
+A kernel runs a program without the GIL, through csrc/program.pxd. It is given
+`machine = program.machine()`, which serves one thread and must outlive the pointer::
+
+    from program cimport Program, Rows, program_of, rows_of, some_rows
+    cdef Program *loss = program_of(machine)
+    cdef Rows rows = rows_of(array), first = some_rows(rows, 0, count)
+    with nogil:
+        loss.run(loss, &x[0], &first, &out[0])     # `loss.outputs` numbers; callbacks may raise
+
+`program(order, one=True)` is faster where every call has one row, and `program.cost` guesses the
+nanoseconds a row. To fuse several functions into one program, `Traced.write` them into a `Graph`,
+take `gradient`s there, and wrap the nodes in `Compiled`.
+"""
+
+from qcore._tape._derivatives import gradient
+from qcore._tape._differences import Stencil
+from qcore._tape._function import Function, Traced
+from qcore._tape._graph import ONE, ZERO, Graph, TapeTooLongError
+from qcore._tape._operations import Op
+from qcore._tape._program import NO_ROWS, Compiled, Interpreted, Program
+from qcore._tape._trace import trace
+from qcore._tape._tracer import take
+
+__all__ = [
+    "NO_ROWS",
+    "ONE",
+    "ZERO",
+    "Compiled",
+    "Function",
+    "Graph",
+    "Interpreted",
+    "Op",
+    "Program",
+    "Stencil",
+    "TapeTooLongError",
+    "Traced",
+    "gradient",
+    "take",
+    "trace",
+]

@@ -1,0 +1,119 @@
+"""What every function offers, and the kind that has a tape."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qcore._tape._compile import Mode
+from qcore._tape._derivatives import gradient
+from qcore._tape._graph import ON_POINT, ONE, ZERO, Graph, TapeTooLongError
+from qcore._tape._operations import KINKS, Op
+from qcore._tape._program import NO_ROWS, Compiled, Program
+from qcore._types import Floats
+
+Variables = Sequence[int] | None
+
+
+class Function:
+    """`size` outputs of a point of `inputs` numbers and a row of `columns` numbers.
+
+    Results are flat: the values, then from `order` 1 the Jacobian by rows, then at `order` 2 the
+    Hessian of each output. With `variables`, derivatives are in those coordinates alone.
+    """
+
+    name: str
+    inputs: int
+    columns: int
+    size: int
+    #: False where the slope in the point may jump, as it may in any callback.
+    smooth: bool
+
+    def program(self, order: int = 0, variables: Variables = None, *, one: bool = False) -> Program:
+        """Return the program for means over rows; with `one`, a faster one for a single row."""
+        raise NotImplementedError
+
+    def each(
+        self, point: Floats, rows: Floats, order: int = 0, variables: Variables = None
+    ) -> Floats:
+        """Return a row of results for each row."""
+        raise NotImplementedError
+
+    def at(self, points: Floats, row: Floats = NO_ROWS[0]) -> Floats:
+        """Return the values at each of many points, for one row."""
+        raise NotImplementedError
+
+    def pulled(self, point: Floats, rows: Floats, weights: Floats) -> Floats:
+        """Return for each row the values, then the gradient of `weights @ values`."""
+        raise NotImplementedError
+
+
+class Traced(Function):
+    """A function that is known as nodes of a graph."""
+
+    def __init__(self, name: str, source: Graph, outputs: list[int], inputs: int, columns: int):
+        self.name, self.inputs, self.columns, self.size = name, inputs, columns, len(outputs)
+        self._graph = graph = Graph()
+        self._outputs = graph.replay(source, outputs, graph.inputs(inputs), graph.columns(columns))
+        self.length = len(graph.nodes)
+        self._programs: dict[object, Compiled] = {}
+        self.smooth = not any(
+            graph.depends[node if op in KINKS else a] & ON_POINT
+            for node, (op, a, _, _) in enumerate(graph.nodes)
+            if op in KINKS or op == Op.SELECT
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_programs": {}}
+
+    def _identity(self) -> object:
+        graph = self._graph
+        constants = np.array([*graph.values.values(), *graph.tables])
+        return np.array(graph.nodes), constants, np.array(self._outputs)
+
+    def write(self, graph: Graph, point: Sequence[int], row: Sequence[int]) -> list[int]:
+        """Write the function into another graph, on nodes of that graph, and return its outputs."""
+        return graph.replay(self._graph, self._outputs, point, row)
+
+    def program(self, order: int = 0, variables: Variables = None, *, one: bool = False) -> Program:
+        return self._compiled(order, variables, "one" if one else "mean")
+
+    def each(
+        self, point: Floats, rows: Floats, order: int = 0, variables: Variables = None
+    ) -> Floats:
+        return self._compiled(order, variables, "each").each(point, rows)
+
+    def at(self, points: Floats, row: Floats = NO_ROWS[0]) -> Floats:
+        if "at" not in self._programs:
+            graph = Graph()
+            outputs = self.write(graph, graph.columns(self.inputs), graph.inputs(self.columns))
+            self._programs["at"] = Compiled(graph, outputs, self.columns, "each")
+        return self._programs["at"].each(row, points)
+
+    def pulled(self, point: Floats, rows: Floats, weights: Floats) -> Floats:
+        if "pulled" not in self._programs:
+            graph = Graph()
+            outputs = self.write(graph, graph.inputs(self.inputs), graph.columns(self.columns))
+            found = gradient(graph, zip(outputs, graph.inputs(self.size, self.inputs), strict=True))
+            outputs += [found.get(i, ZERO) for i in range(self.inputs)]
+            self._programs["pulled"] = Compiled(graph, outputs, self.inputs + self.size, "each")
+        return self._programs["pulled"].each(np.concatenate([point, weights]), rows)
+
+    def _compiled(self, order: int, variables: Variables, mode: Mode) -> Compiled:
+        wanted = range(self.inputs) if variables is None else tuple(map(int, variables))
+        key = order, wanted, mode
+        if key not in self._programs:
+            graph = Graph()
+            outputs = last = self.write(
+                graph, graph.inputs(self.inputs), graph.columns(self.columns)
+            )
+            try:
+                for _ in range(order):
+                    graph.reserve(len(last) * len(wanted) // 4)
+                    slopes = (gradient(graph, [(node, ONE)]) for node in last)
+                    last = [found.get(i, ZERO) for found in slopes for i in wanted]
+                    outputs = outputs + last
+                self._programs[key] = Compiled(graph, outputs, self.inputs, mode)
+            except TapeTooLongError as error:
+                raise TapeTooLongError(f"{self.name} has too many derivatives: {error}") from None
+        return self._programs[key]

@@ -1,0 +1,208 @@
+"""A graph of scalar operations that never holds the same work twice."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcore._tape._operations import MEANING, Op
+
+#: The most operations that tracing one function may record.
+MAX_TRACED = 500_000
+#: The most operations in a graph, derivatives included.
+MAX_OPERATIONS = 4_000_000
+
+#: Every graph starts with these two constants. An operand that is not used is ZERO.
+ZERO, ONE = 0, 1
+#: What a node depends on: the point, the row of noise, or (their sum) both.
+ON_POINT, ON_ROW = 1, 2
+
+_PRODUCTS = (Op.MULTIPLY, Op.CHAIN)
+
+
+class TapeTooLongError(ValueError):
+    """A graph outgrew its limit."""
+
+
+class Graph:
+    """Nodes `(op, a, b, c)`, known by their position, each after its operands.
+
+    A leaf has no operands: `a` numbers the input or the column, and `values` holds the constants.
+    """
+
+    def __init__(self, limit: int = MAX_OPERATIONS) -> None:
+        self.limit = limit
+        self.nodes: list[tuple[Op, int, int, int]] = []
+        self.depends: list[int] = []
+        self.values: dict[int, float] = {}
+        self.tables: list[float] = []
+        #: Why tracing failed, kept here in case the traced function swallows the exception.
+        self.refusal: str | None = None
+        self._known: dict[tuple[Op, int, int, int], int] = {}
+        self._constants: dict[float | str, int] = {}
+        self._offsets: dict[bytes, int] = {}
+        self.constant(0.0)
+        self.constant(1.0)
+
+    def reserve(self, operations: int) -> None:
+        """Raise `TapeTooLongError` unless this many more operations fit."""
+        if len(self.nodes) + operations > self.limit:
+            raise TapeTooLongError(f"its tape would be longer than {self.limit:,} operations")
+
+    def constant(self, value: float) -> int:
+        """Return the node of a number."""
+        key = value if value == value else "nan"
+        node = self._constants.get(key)
+        if node is None:
+            node = self._constants[key] = self._append((Op.CONSTANT, 0, 0, 0), 0)
+            self.values[node] = float(value)
+        return node
+
+    def inputs(self, count: int, start: int = 0) -> list[int]:
+        """Return the nodes of `count` coordinates of the point."""
+        return [self._intern((Op.INPUT, i, 0, 0), ON_POINT) for i in range(start, start + count)]
+
+    def columns(self, count: int, start: int = 0) -> list[int]:
+        """Return the nodes of `count` entries of the row."""
+        return [self._intern((Op.COLUMN, i, 0, 0), ON_ROW) for i in range(start, start + count)]
+
+    def mean(self, node: int) -> int:
+        """Return the node of a mean over the rows."""
+        if not self.depends[node] & ON_ROW:
+            return node
+        return self._intern((Op.MEAN, node, 0, 0), self.depends[node] & ON_POINT)
+
+    def take(self, table: NDArray[np.float64], index: int) -> int:
+        """Return the node of `table[index]`, which is NaN for an index that is not valid."""
+        offset = self._offsets.setdefault(table.tobytes(), len(self.tables))
+        if offset == len(self.tables):
+            self.tables += table.tolist()
+        key = (Op.TAKE, index, self.constant(offset), self.constant(len(table)))
+        return self._intern(key, self.depends[index])
+
+    def apply(self, op: Op, a: int, b: int = ZERO, c: int = ZERO) -> int:
+        """Return the node of an operation, simplified where that changes no finite result."""
+        values = self.values
+        if op == Op.SELECT:
+            if a in values or b == c:
+                return b if values.get(a, 1.0) else c
+        elif a in values and b in values:
+            operands = (values[a],) if op >= Op.NEGATIVE else (values[a], values[b])
+            with np.errstate(all="ignore"):
+                return self.constant(float(MEANING[op](*operands)))
+        else:
+            if (op == Op.ADD or op in _PRODUCTS) and (a in values or (a > b and b not in values)):
+                a, b = b, a
+            simpler = self._simplify(op, a, b)
+            if simpler is not None:
+                return simpler
+        return self._intern((op, a, b, c), self.depends[a] | self.depends[b] | self.depends[c])
+
+    def fold(self, op: Op, terms: Sequence[int]) -> int:
+        """Combine one or more terms in pairs, which keeps the chain of dependence short."""
+        while len(terms) > 1:
+            pairs = [self.apply(op, a, b) for a, b in zip(terms[::2], terms[1::2], strict=False)]
+            terms = [*pairs, *terms[2 * len(pairs) :]]
+        return terms[0]
+
+    def needed(self, outputs: Iterable[int], given: Iterable[int] = ()) -> list[int]:
+        """List in order the nodes that `outputs` need, not looking behind those `given`."""
+        seen = {ZERO, *given}
+        stack = list(set(outputs) - seen)
+        seen.update(stack)
+        while stack:
+            op, *operands = self.nodes[stack.pop()]
+            if op > Op.COLUMN:
+                for operand in operands:
+                    if operand not in seen:
+                        seen.add(operand)
+                        stack.append(operand)
+        return sorted(seen)
+
+    def replay(
+        self, source: "Graph", outputs: Sequence[int], point: Sequence[int], row: Sequence[int]
+    ) -> list[int]:
+        """Copy what `outputs` need from `source`, with `point` and `row` for its leaves."""
+        copies: dict[int, int] = {}
+        tables = np.array(source.tables)
+        for node in source.needed(outputs):
+            op, a, b, c = source.nodes[node]
+            if op == Op.CONSTANT:
+                copies[node] = self.constant(source.values[node])
+            elif op in (Op.INPUT, Op.COLUMN):
+                copies[node] = point[a] if op == Op.INPUT else row[a]
+            elif op == Op.TAKE:
+                start, length = int(source.values[b]), int(source.values[c])
+                copies[node] = self.take(tables[start : start + length], copies[a])
+            else:
+                copies[node] = self.apply(op, copies[a], copies[b], copies[c])
+        return [copies[node] for node in outputs]
+
+    def _simplify(self, op: Op, a: int, b: int) -> int | None:
+        """Return an equal node that costs less. A constant factor or term comes as `b`."""
+        minus_a = self.nodes[a][1] if self.nodes[a][0] == Op.NEGATIVE else None
+        minus_b = self.nodes[b][1] if self.nodes[b][0] == Op.NEGATIVE else None
+        if op in (Op.ADD, Op.SUBTRACT):
+            if b == ZERO:
+                return a
+            if a == ZERO:
+                return self.apply(Op.NEGATIVE, b)
+            if minus_b is not None:
+                return self.apply(Op.SUBTRACT if op == Op.ADD else Op.ADD, a, minus_b)
+            if minus_a is not None and op == Op.ADD:
+                return self.apply(Op.SUBTRACT, b, minus_a)
+        elif op in _PRODUCTS:
+            if b in self.values:
+                return self._scale(op, a, self.values[b])
+            # Signs move outwards, where a sum or a constant factor absorbs them.
+            if minus_a is not None:
+                return self.apply(Op.NEGATIVE, self.apply(op, minus_a, b))
+            if minus_b is not None:
+                return self.apply(Op.NEGATIVE, self.apply(op, a, minus_b))
+            if op == Op.CHAIN and (a == b or max(self.nodes[a][0], self.nodes[b][0]) <= Op.COLUMN):
+                return self.apply(Op.MULTIPLY, a, b)  # no zero can meet an infinity here
+        elif op == Op.NEGATIVE:
+            return minus_a
+        elif op == Op.DIVIDE and b == ONE:
+            return a
+        elif op == Op.POWER and b in self.values:
+            return self._power(a, self.values[b])
+        return None
+
+    def _scale(self, op: Op, node: int, factor: float) -> int | None:
+        if factor in (0, 1):
+            return node if factor else ZERO
+        if factor == -1:
+            return self.apply(Op.NEGATIVE, node)
+        inner, a, b, _ = self.nodes[node]
+        if inner == Op.NEGATIVE:
+            return self.apply(op, a, self.constant(-factor))
+        if op == Op.CHAIN and abs(factor) < np.inf:
+            # A derivative has no NumPy result to match bit for bit, so its factors may merge.
+            if inner == Op.MULTIPLY and b in self.values:
+                node, factor = a, factor * self.values[b]
+            return self.apply(Op.MULTIPLY, node, self.constant(factor))
+        return None
+
+    def _power(self, base: int, exponent: float) -> int | None:
+        if exponent in (0, 1):
+            return base if exponent else ONE
+        if exponent == 0.5:
+            return self.apply(Op.SQRT, base)
+        if exponent in (-0.5, -1, -2, -3, -4):
+            return self.apply(Op.DIVIDE, ONE, self.apply(Op.POWER, base, self.constant(-exponent)))
+        if exponent in (2, 3, 4):
+            return self.fold(Op.MULTIPLY, [base] * int(exponent))
+        return None
+
+    def _intern(self, key: tuple[Op, int, int, int], depends: int) -> int:
+        node = self._known.get(key)
+        if node is None:
+            node = self._known[key] = self._append(key, depends)
+        return node
+
+    def _append(self, key: tuple[Op, int, int, int], depends: int) -> int:
+        self.reserve(1)
+        self.nodes.append(key)
+        self.depends.append(depends)
+        return len(self.nodes) - 1
