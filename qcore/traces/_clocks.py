@@ -48,9 +48,8 @@ class Clock(Protocol):
 class DateClock:
     """Dates, as text or as pandas holds them."""
 
-    kinds = ""
-
-    def __init__(self, dayfirst: bool | None) -> None:
+    def __init__(self, dayfirst: bool | None, *, plain: bool) -> None:
+        self.kinds = "M" if plain else ""
         self._dayfirst = dayfirst
         self._two_ways = False
         self._doubt: tuple[int, str] | None = None
@@ -59,7 +58,7 @@ class DateClock:
 
     def read(self, cells: Cells) -> list[Ints]:
         if cells.dtype.kind == "M":
-            self._zone = _dates.OFFSET if cells.dt.tz else _dates.NO_ZONE
+            self._check_zone(_dates.OFFSET if cells.dt.tz else _dates.NO_ZONE, cells, 0)
             moments = cells.dt.tz_convert(None) if cells.dt.tz else cells
             return [_dates.since_1970(moments.to_numpy())]
         cells = as_texts(cells)

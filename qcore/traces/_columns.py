@@ -104,6 +104,8 @@ def _guess_time(
     table: Table, types: list[str], value: int | None, options: Options
 ) -> tuple[int, ...]:
     free = [at for at in range(len(types)) if at != value]
+    if len(types) == 1 and (options.cumulative or options.kind == "counts"):
+        return ()
     ranks = {at: _rank(table, at, types[at]) for at in free}
     best = max(ranks.values(), default=0)
     if best == 0:
@@ -133,13 +135,16 @@ def _rank(table: Table, at: int, kind: str) -> int:
         return 7 if said == 2 else 6
     if kind != NUMBER:
         return int(said == 2)  # so that the error names the cell that cannot be read
+    if at in table.in_seconds:
+        return 2 + said
     values = _sampled(table, at)
-    middle = float(np.median(values)) if values else 0.0
+    middle = sorted(values)[len(values) // 2] if values else 0.0
     if epoch_unit(middle) and not (_names.is_count(name) or _names.is_label(name)):
-        close = np.median(np.abs(np.subtract(values, middle))) < 0.02 * middle
+        close = 2 * sum(abs(value - middle) < 0.02 * middle for value in values) > len(values)
+        leads = at == 0 and len(table.names) > 1
         if said:
             return 7 if said == 2 else 5
-        if close and (_names.is_unnamed(name) or "time" in name.lower() or at == 0):
+        if close and (_names.is_unnamed(name) or "time" in name.lower() or leads):
             return 2
     return 2 + said if said else 0
 

@@ -23,7 +23,7 @@ from qcore.traces._durations import SECOND
 MISSING = np.iinfo(np.int64).min
 NO_ZONE, OFFSET, NO_DATE = "no zone", "an offset from UTC", "no date"
 
-_ZEROS = str.maketrans("123456789", "0" * 9)
+ZEROS = str.maketrans("123456789", "0" * 9)
 _MONTH = r"(?P<b>(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]{0,6})"
 _CLOCK = r"(?P<H>00?)(?::(?P<M>00)(?::(?P<S>00)(?:[.,](?P<f>0{1,9}))?)?)?(?:\s?(?P<p>(?i:[ap]m)))?"
 _THEN_CLOCK = rf"(?:(?:T|:|_|,?\s+(?:[@-]\s|at\s)?){_CLOCK})?"
@@ -48,6 +48,7 @@ _PATTERNS = [
     )
 ]
 _ISO = re.compile(r"0000-00-00(?:[T ]00:00(?::00(?:\.0+)?)?)?")
+FURTHEST_EAST = 18 * 60  # minutes
 _EARLIEST, _LATEST = np.datetime64("1700-01-01"), np.datetime64("2260-01-01")
 
 
@@ -62,13 +63,18 @@ class Style:
     has_clock: bool
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it is ISO 8601, as NumPy reads it."""
+        return self.formats[0] == "ISO8601" and self.zone in (NO_ZONE, OFFSET)
+
+    @property
     def two_ways(self) -> bool:
         return self.formats[0] != self.formats[1]
 
 
 def style_of(cell: str) -> Style | None:
     """Return the style of a cell that looks like a date or a time of day."""
-    return _style(cell.translate(_ZEROS)) if len(cell) < 100 else None
+    return _style(cell.translate(ZEROS)) if len(cell) < 100 else None
 
 
 @lru_cache(maxsize=4096)
@@ -106,14 +112,14 @@ def _format(match: re.Match[str], found: dict[str, str], first: str, second: str
 
 def by_style(cells: NDArray[Any]) -> Iterator[tuple[Style, NDArray[np.intp]]]:
     """Yield each style among the cells with its positions, in the order of first appearance."""
-    shapes = "\0".join(cells.tolist()).translate(_ZEROS) + "\0"
-    first = cells[0].translate(_ZEROS)
+    shapes = "\0".join(cells.tolist()).translate(ZEROS) + "\0"
+    first = cells[0].translate(ZEROS)
     if len(shapes) == (len(first) + 1) * len(cells) and shapes == (first + "\0") * len(cells):
         groups = [np.arange(len(cells))]
     else:
         each = shapes.split("\0")[:-1]
         if len(each) != len(cells):
-            each = [cell.replace("\0", "?").translate(_ZEROS) for cell in cells]
+            each = [cell.replace("\0", "?").translate(ZEROS) for cell in cells]
         codes, _ = pd.factorize(np.array(each, dtype=object))
         groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     for positions in groups:
@@ -139,25 +145,24 @@ def _parse(cells: NDArray[Any], style: Style, pattern: str) -> Ints:
         times -= np.datetime64("1900-01-01", "ns").astype(np.int64)
     elif style.offset:
         codes, offsets = pd.factorize(_cut(cells, style.offset))
-        east = np.array([_minutes_east(offset) for offset in offsets])[codes]
-        valid &= np.abs(east) <= 18 * 60
+        east = np.array([minutes_east(offset) for offset in offsets])[codes]
+        valid &= np.abs(east) <= FURTHEST_EAST
         times -= east * 60 * SECOND
     return np.where(valid, times, MISSING)
 
 
 def since_1970(moments: NDArray[Any]) -> Ints:
     """Convert datetime64 of any unit, with `MISSING` for what nanoseconds cannot hold."""
-    seconds = moments.astype("datetime64[s]")
-    valid = (seconds >= _EARLIEST) & (seconds < _LATEST)
+    valid = (moments >= _EARLIEST) & (moments < _LATEST)
     if not valid.all():
         moments = np.where(valid, moments, np.datetime64("NaT", "s"))
-    return moments.astype("datetime64[ns]").view(np.int64)
+    return moments.astype("datetime64[ns]", copy=False).view(np.int64)
 
 
 def _cut(cells: NDArray[Any], part: slice) -> NDArray[Any]:
     return np.array([cell[part] for cell in cells.tolist()], dtype=object)
 
 
-def _minutes_east(offset: str) -> int:
+def minutes_east(offset: str) -> int:
     minutes = 60 * int(offset[1:3]) + int(offset[3:].lstrip(":") or 0)
     return -minutes if offset[0] == "-" else minutes

@@ -1,7 +1,7 @@
 """CSV, TSV and their kin.
 
-Blocks in which every line is one full row go through pandas' C parser. The rest go through
-the `csv` module, which is slower but says on which line each row stands.
+Blocks in which every line is one full row go through pandas' C parser, and their ISO times through
+NumPy's. The rest go through the `csv` module, which is slower but says where each row stands.
 """
 
 from __future__ import annotations
@@ -10,12 +10,15 @@ import csv
 import io
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qcore._types import Ints
-from qcore.traces._faults import UnreadableError
+from qcore.traces._dates import ZEROS
+from qcore.traces._faults import UnreadableError, quote
+from qcore.traces._iso import parse_iso
 from qcore.traces._layout import (
     NUMBER,
     ONE_COLUMN,
@@ -96,57 +99,69 @@ class _Reader:
             raise UnreadableError("a quotation mark opens here and never closes", self._line)
 
     def _read_regular(self, text: str, wanted: dict[int, str]) -> dict[int, Cells] | None:
+        if not text or not self._separator.isascii():
+            return None
         data = text.encode()
-        ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
-        # A surplus separator shifts the cells after it, or cuts a number short.
-        checked = list(wanted.items()) != [(0, "")]
-        if not ends.size or not self._separator.isascii():
+        leading = next(iter(wanted))
+        starts = self._starts(data, leading)
+        if starts is None:
             return None
-        if checked and not self._is_rectangular(data, ends):
-            return None
+        columns: dict[int, Any] = {}
+        times = parse_iso(data, starts, self._separator) if wanted[leading] == "M" else None
+        if times is not None:
+            columns[leading] = times
         try:
-            frame = self._parse(data, wanted)
-            unfit = [at for at in wanted if wanted[at] and frame[at].dtype.kind not in wanted[at]]
-            if unfit:
-                wanted.update(dict.fromkeys(unfit, ""))
-                frame = self._parse(data, wanted)
+            columns |= self._parse(data, [at for at in wanted if at not in columns], wanted)
         except (ValueError, OverflowError):  # pandas' ParserError is a ValueError
             return None
-        if len(frame) != len(ends):
-            return None
-        frame.index = pd.RangeIndex(self._line, self._line + len(ends))
-        cells = {at: frame[at] for at in wanted}
-        leading = next(iter(cells.values())).to_numpy()
-        if leading.dtype == object and not all(leading.tolist()):
+        if any(len(column) != len(starts) for column in columns.values()):
+            return None  # a blank line
+        if columns[leading].dtype == object and not all(columns[leading].tolist()):
             return None  # perhaps a row of bare separators
-        self._line += len(ends)
-        return cells
+        lines = pd.RangeIndex(self._line, self._line + len(starts))
+        self._line += len(starts)
+        return {
+            at: pd.Series(columns[at], index=lines, dtype=columns[at].dtype, copy=False)
+            for at in wanted
+        }
 
-    def _is_rectangular(self, data: bytes, ends: Ints) -> bool:
+    def _starts(self, data: bytes, column: int) -> Ints | None:
+        """Find where a column starts on each line, unless some line is not one full row."""
         codes = np.frombuffer(data, np.uint8)
+        ends = np.flatnonzero(codes == ord("\n"))
+        quotes = np.flatnonzero(codes == ord('"')) if b'"' in data else None
+        if quotes is not None and (np.searchsorted(quotes, ends) % 2).any():
+            return None
+        line_starts = np.append(0, ends[:-1] + 1)
         separators = np.flatnonzero(codes == ord(self._separator))
-        if b'"' in data:
-            quotes = np.flatnonzero(codes == ord('"'))
+        if quotes is not None:
             separators = separators[np.searchsorted(quotes, separators) % 2 == 0]
-        each = self._width - 1
-        if len(separators) != each * len(ends):
-            return False
-        return each == 0 or bool(
-            (separators[each - 1 :: each] < ends).all()
-            and (separators[each::each] > ends[:-1]).all()
-        )
+        if len(separators) != (self._width - 1) * len(ends):
+            return None
+        grid = separators.reshape(len(ends), self._width - 1)
+        if (grid[:, :1] < line_starts[:, None]).any() or (grid[:, -1:] > ends[:, None]).any():
+            return None
+        return grid[:, column - 1] + 1 if column else line_starts
 
-    def _parse(self, data: bytes, wanted: Wanted) -> pd.DataFrame:
-        return pd.read_csv(
+    def _parse(self, data: bytes, columns: list[int], wanted: dict[int, str]) -> dict[int, Any]:
+        """Return the columns as numbers where that is allowed and works, otherwise as strings."""
+        if not columns:
+            return {}
+        frame = pd.read_csv(
             io.BytesIO(data),
             sep=self._separator,
             header=None,
-            usecols=list(wanted),
-            dtype={at: object for at, kinds in wanted.items() if not kinds},
+            usecols=columns,
+            dtype={at: object for at in columns if "i" not in wanted[at]},
             na_filter=False,
             skipinitialspace=True,
             low_memory=False,
         )
+        numeric = [at for at in columns if "i" in wanted[at]]
+        if unfit := [at for at in numeric if frame[at].dtype.kind not in wanted[at]]:
+            wanted.update(dict.fromkeys(unfit, ""))  # for this block and those after it
+            return self._parse(data, columns, wanted)
+        return {at: frame[at].to_numpy() for at in columns}
 
     def _read_irregular(self, text: str, wanted: Wanted) -> tuple[Rows, str]:
         """Return the rows, and the text of a last one whose quoted cell runs on."""
@@ -163,7 +178,13 @@ class _Reader:
                 if is_blank(cells) and not (self._width == 1 and '"' in lines[first]):
                     continue
                 if len(cells) > self._width and not is_blank(cells[self._width :]):
+                    self._check_joined(cells, first, next(iter(wanted)))
                     overfull = overfull or self._line + first
+                elif len(cells) == 1 < self._width and is_number(cells[0]):
+                    raise UnreadableError(
+                        f"{quote(cells[0])} stands alone, but the table has {self._width} columns",
+                        self._line + first,
+                    )
                 rows.append(cells)
                 numbers.append(self._line + first)
         except csv.Error as error:
@@ -177,6 +198,13 @@ class _Reader:
             for at in wanted
         }
         return Rows(columns, None if self._separator == " " else overfull), "".join(lines[done:])
+
+    def _check_joined(self, cells: list[str], at: int, column: int) -> None:
+        """Refuse two rows on one line, as left by joining files that lack a last line end."""
+        if len(cells) == 2 * self._width - 1 and len(cells[column]) >= 8:
+            time, second = cells[column], cells[column + self._width - 1]
+            if time.translate(ZEROS) in second.translate(ZEROS):
+                raise UnreadableError("two rows stand on this line", self._line + at)
 
     def _check_quotes(self, lines: list[str], first: int, last: int, column: int) -> None:
         """Refuse a quoted cell that has swallowed what look like whole rows."""

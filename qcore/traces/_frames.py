@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qcore.traces._clocks import epoch_unit
 from qcore.traces._faults import UnreadableError
 from qcore.traces._layout import TIME, column_type
 from qcore.traces._table import BATCH, SAMPLE, Cells, Rows, Table, Wanted, as_texts, object_cells
@@ -25,7 +26,8 @@ def frame_table(data: pd.DataFrame | pd.Series[Any]) -> Table:
         index = frame.index.get_level_values(level)
         column = pd.Series(index)
         dated = column_type(as_texts(_cells(column, 0, 50)).tolist()) == TIME
-        if index.name is not None or dated or index.dtype.kind in "mf":
+        epoch = isinstance(index[0], np.integer) and epoch_unit(int(index[0]))
+        if index.name is not None or dated or epoch or index.dtype.kind in "mf":
             names.insert(0, "time" if index.name is None else str(index.name))
             columns.insert(0, column)
 
@@ -42,12 +44,12 @@ def _cells(column: pd.Series[Any], start: int, count: int) -> Cells:
     part = column.iloc[start : start + count]
     part = part.set_axis(pd.RangeIndex(start, start + len(part)))
     if isinstance(part.dtype, pd.PeriodDtype):
-        return part.dt.start_time
+        return pd.Series(pd.PeriodIndex(part).start_time, index=part.index)
     if isinstance(part.dtype, pd.DatetimeTZDtype):
         return part
     if isinstance(part.dtype, np.dtype):
         if part.dtype.kind == "m":
-            return part / pd.Timedelta(seconds=1)
+            return pd.Series(part.to_numpy() / np.timedelta64(1, "s"), index=part.index)
         if part.dtype.kind == "f" and part.dtype.itemsize < 8:
             # By way of text, the float32 nearest to 0.7 becomes 0.7 and not 0.69999999.
             return pd.Series(part.to_numpy().astype(str).astype(np.float64), index=part.index)

@@ -103,7 +103,8 @@ class Interpreter:
 
     def _kind(self, spool: Spool, extent: Extent) -> str:
         """Distinct times on a grid beside numbers are counts. Speak up in the cases between."""
-        if self._table.events or not self._amounts:
+        no_count = not self._options.value and all(map(_names.is_duration, self._amounts))
+        if self._table.events or no_count:
             return "events"
         named = [name for name in self._amounts if _names.is_count(name)]
         spacing = Spacing.of(spool.in_order(_GLANCE).times)
@@ -113,6 +114,8 @@ class Interpreter:
                 spacing = Spacing.of(spool.in_order().times)
         if spool.rows == 1 and named:
             return "counts"
+        if spool.rows == 2 and not named and spacing.shortest % (SECOND // 10):
+            return "events"  # any two times lie on some grid
         choice = f"pass {option('kind', 'counts')} or {option('kind', 'events')}"
         if spacing.on_grid and not spacing.repeats:
             if spacing.dense or named:

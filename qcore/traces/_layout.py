@@ -78,27 +78,40 @@ def _typed_columns(rows: Sequence[Sequence[str]]) -> dict[int, str]:
 
 
 def find_separator(lines: Sequence[str]) -> str:
-    """Choose the separator that yields a column of times and the most columns of numbers."""
+    """Choose the separator that yields a column of times and the most cells that are numbers."""
     if hint := re.fullmatch(r'"?sep=([^\w"\n])"?\s*', lines[0], re.IGNORECASE):
         return hint[1]
     lines = lines[:_JUDGED]
     scores = {}
     for separator in (ONE_COLUMN, "\t", ";", "|", ","):
         rows = [cells for _, _, cells in split(lines, separator) if not is_blank(cells)]
-        types = list(_typed_columns(rows).values())
         splits = sum(len(row) > 1 for row in rows)
         if separator == ONE_COLUMN or 2 * splits >= max(len(rows), 1):
-            scores[separator] = (TIME in types, len(types), splits)
-    if scores[ONE_COLUMN][1] and re.fullmatch(r"[^\W\d][^,;|\t]*\n", lines[0]):
-        # Under one column name, the comma in 12,5 or 1,234 belongs to the number.
-        heading = lines[0].strip()
-        if " " not in heading or _is_known(heading):
-            return ONE_COLUMN
+            typed = _typed_columns(rows).items()
+            fitting = sum(
+                type_of(row[at]) == kind
+                for row in rows[-40:]
+                for at, kind in typed
+                if at < len(row)
+            )
+            scores[separator] = (any(kind == TIME for _, kind in typed), fitting, splits)
+    if scores[ONE_COLUMN][1] and _heads_one_column(lines):
+        return ONE_COLUMN
     best = max(scores, key=scores.__getitem__)
     if best == ONE_COLUMN and not scores[best][1]:
         spaced = _typed_columns([line.split() for line in lines])
         return " " if 0 in spaced else best
     return best
+
+
+def _heads_one_column(lines: Sequence[str]) -> bool:
+    """Under one column name, the comma in 12,5 or in 10:00:00,250 belongs to the cell."""
+    if len(lines) < 2 or not re.fullmatch(r"[^\W\d][^,;|\t]*\n", lines[0]):
+        return False
+    heading, below = lines[0].strip(), type_of(lines[1])
+    if below == TIME:
+        return _names.time_rank(heading) == 2
+    return below == NUMBER and (" " not in heading or _is_known(heading))
 
 
 def _is_known(name: str) -> bool:

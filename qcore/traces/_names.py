@@ -62,6 +62,12 @@ def is_count(name: str) -> bool:
     return bool(_COUNT.intersection(parts)) and not is_label(name)
 
 
+def is_duration(name: str) -> bool:
+    """Tell whether a name stands for how long a request took."""
+    parts = set(words(name))
+    return bool(parts & {"latency", "duration", "rtt"}) or {"response", "time"} <= parts
+
+
 def is_label(name: str) -> bool:
     """Tell whether a name stands for numbers that it makes no sense to add up."""
     parts = words(name)

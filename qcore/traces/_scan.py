@@ -10,10 +10,12 @@ import numpy as np
 from qcore._types import Bools, Floats, Ints
 from qcore.traces._clocks import Clock, DateClock, number_clock
 from qcore.traces._columns import MIDNIGHT, Columns
-from qcore.traces._dates import MISSING
+from qcore.traces._dates import MISSING, style_of
+from qcore.traces._durations import UNITS
 from qcore.traces._faults import UnreadableError, option, quote
 from qcore.traces._numbers import Numbers
 from qcore.traces._options import Options
+from qcore.traces._spacing import Spacing
 from qcore.traces._spool import Spool
 from qcore.traces._table import Cells, Rows, Table, as_texts, text_cells
 
@@ -44,14 +46,30 @@ class Scan:
         )
         self.fault: UnreadableError | None = None
         self.value = columns.amounts[0] if len(columns.amounts) == 1 else None
-        if not self._needed and (options.kind == "events" or table.events or self._repeats()):
+        if self.value is not None and not self._needed and self._surely_events():
             self.value = None
+            self.fault = UnreadableError(
+                f"the first rows look like events, but the whole like counts; pass {option('kind')}"
+            )
 
-    def _repeats(self) -> bool:
-        """Tell whether the sample repeats a time, which rules out counts."""
-        times = list(zip(*(self._table.sample[at] for at in self._columns.time), strict=True))
-        times = [time for time in times if any(map(str.isdigit, "".join(time)))]
-        return len(set(times)) < len(times)
+    def _surely_events(self) -> bool:
+        """Tell whether the sample rules out counts, so that no second column need be parsed."""
+        if self._options.kind == "events" or self._table.events:
+            return True
+        sample = [self._sample(at) for at in self._columns.time]
+        try:
+            times = self.clock().read(sample[0] if len(sample) == 1 else _join(*sample))[0]
+        except UnreadableError:
+            return False  # the pass itself will name the line
+        times = np.sort(times[times != MISSING])
+        if len(times) < 100:
+            return False
+        spacing = Spacing.of(times)
+        fine = np.gcd.reduce(np.diff(times)) <= UNITS["ms"]
+        return bool(spacing.repeats or (fine and not spacing.on_grid))
+
+    def _sample(self, at: int) -> Cells:
+        return text_cells(self._table.sample[at], range(len(self._table.sample[at])))
 
     def _numbers(self, at: int) -> Numbers:
         return Numbers(self._table.sample[at], self._table.separator, self._options.decimal)
@@ -61,11 +79,12 @@ class Scan:
         at = self._columns.time[0]
         name, sample = self._table.names[at], self._table.sample[at]
         if self._columns.dated:
-            return DateClock(self._options.dayfirst)
+            style = style_of(sample[0])
+            plain = len(self._columns.time) == 1 and style is not None and style.is_plain
+            return DateClock(self._options.dayfirst, plain=plain)
         unit = "s" if at in self._table.in_seconds else self._options.unit
-        cells = text_cells(sample, range(len(sample)))
         try:
-            return number_clock(name, cells, self._numbers(at), unit, self._options.slot)
+            return number_clock(name, self._sample(at), self._numbers(at), unit, self._options.slot)
         except UnreadableError as error:
             raise UnreadableError(error.cause) from None  # the sample has no line numbers
 

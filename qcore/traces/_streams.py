@@ -132,4 +132,6 @@ def _blocks(text: IO[str]) -> Iterator[str]:
             if len(rest) == MAX_LINE:
                 raise UnreadableError(f"a line is longer than {MAX_LINE:,} characters")
             block += rest if rest.endswith("\n") else rest + "\n"
-        yield block.replace("\0", "").replace("\ufeff", "")
+        for noise in "\0\ufeff":
+            block = block.replace(noise, "") if noise in block else block
+        yield block

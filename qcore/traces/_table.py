@@ -17,7 +17,7 @@ Cells: TypeAlias = "pd.Series[Any]"
 """Part of a column, indexed by line: strings, or numbers or times that need no parsing."""
 
 Wanted: TypeAlias = Mapping[int, str]
-"""The columns to read, each with the dtype kinds (``"i"``, ``"f"``) it may be parsed into."""
+"""The columns to read, each with the dtype kinds (of "ifM") that it may be parsed into."""
 
 
 @dataclass(frozen=True)
