@@ -142,12 +142,12 @@ def _parse(cells: NDArray[Any], style: Style, pattern: str) -> Ints:
     times = since_1970(pd.to_datetime(index, format=pattern, errors="coerce", cache=False).values)
     valid = times != MISSING
     if style.zone == NO_DATE:
-        times -= np.datetime64("1900-01-01", "ns").astype(np.int64)
+        times = times - np.datetime64("1900-01-01", "ns").astype(np.int64)
     elif style.offset:
         codes, offsets = pd.factorize(_cut(cells, style.offset))
         east = np.array([minutes_east(offset) for offset in offsets])[codes]
         valid &= np.abs(east) <= FURTHEST_EAST
-        times -= east * 60 * SECOND
+        times = times - east * 60 * SECOND
     return np.where(valid, times, MISSING)
 
 
