@@ -1,0 +1,38 @@
+"""Generate a bursty, synthetic request log and route it over three servers that fail.
+
+Run it as `make demo`, or as `python examples/demo.py [FOLDER]`. The log goes to FOLDER, by default
+build/demo, with a one-page report if matplotlib is installed.
+"""
+
+import shlex
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+from qcore.cli import main
+
+
+def write_log(path: Path, seconds: int = 3600) -> None:
+    """Requests at 1.5 a second, with a burst of 10 to 30 a second about every two minutes."""
+    rng = np.random.default_rng(1)
+    rates = np.full(seconds, 1.5)
+    for start in rng.integers(seconds, size=seconds // 120):
+        rates[start : start + rng.geometric(1 / 10)] += rng.uniform(10, 30)
+    second = np.repeat(np.arange(seconds), rng.poisson(rates))
+    milliseconds = np.sort(1000 * second + rng.integers(1000, size=len(second)))
+    times = np.datetime64("2025-01-06T09:00:00.000") + milliseconds
+    path.write_text("timestamp\n" + "".join(f"{time}Z\n" for time in times))
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1] if len(sys.argv) > 1 else "build/demo")
+    folder.mkdir(parents=True, exist_ok=True)
+    log, page = folder / "synthetic-requests.csv", folder / "report.png"
+    write_log(log)
+    command = ["route", str(log), "--slot", "1s", "--service", "3,5,8", "--mtbf", "10m,2m,40s"]
+    command += ["--seed", "1", *(["--plot", str(page)] if find_spec("matplotlib") else [])]
+    print("This log is synthetic: an hour of generated requests, calm with sudden bursts.")
+    print(f"\n$ qcore {shlex.join(command)}\n", flush=True)
+    sys.exit(main(command))

@@ -1,0 +1,130 @@
+"""The pages that --plot writes."""
+
+from __future__ import annotations
+
+import io
+import textwrap
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qcore import plot
+from qcore.cli._advice import Advice
+from qcore.cli._comparison import Outcome
+from qcore.traces import Trace
+from qcore.traces._faults import plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".webp")
+_WIDTH, _MARGIN = 8.0, 0.5  # inches
+
+
+def check_target(name: str, source: str) -> None:
+    """Refuse, before any long work, a picture that could not or should not be written."""
+    plot._require()
+    path = Path(name)
+    if path.suffix.lower() not in _FORMATS:
+        raise ValueError(f"--plot {name}: the name must end in one of {', '.join(_FORMATS)}")
+    if path.is_dir() or not path.parent.is_dir():
+        raise ValueError(
+            f"--plot {name}: {'this is a folder' if path.is_dir() else 'there is no such folder'}"
+        )
+    if path.exists() and Path(source).exists() and path.samefile(source):
+        raise ValueError(f"--plot {name}: this would overwrite the file being read")
+
+
+class _Page:
+    """Text and charts, stacked from the top. The page is as long as they need."""
+
+    def __init__(self) -> None:
+        from matplotlib.figure import Figure
+
+        self._figure = Figure()
+        self._depth = _MARGIN
+        self._texts: list[tuple[float, float, str, dict[str, Any]]] = []
+        self._charts: list[tuple[Axes, float, float, float]] = []
+
+    def write(self, text: str, size: float, *, label: str = "", **style: Any) -> None:
+        left = _MARGIN + (0.9 if label else 0)
+        style = {"fontsize": size, **style}
+        if label:
+            self._texts.append((_MARGIN, self._depth, label, {**style, "color": plot._GREY}))
+        letter = size / 72 * (0.66 if style.get("weight") == "bold" else 0.56)
+        for line in textwrap.wrap(plain(text), int((_WIDTH - _MARGIN - left) / letter)):
+            self._texts.append((left, self._depth, line, style))
+            self._depth += 1.45 * size / 72
+
+    def skip(self, inches: float = 0.15) -> None:
+        self._depth += inches
+
+    def chart(self, height: float, left: float) -> Axes:
+        ax = self._figure.add_axes((0, 0, 1, 1))
+        ax.spines[["top", "right"]].set_visible(False)
+        self._charts.append((ax, _MARGIN + left, self._depth + height, height))
+        self._depth += height + 0.75
+        return ax
+
+    def facts(self, rows: list[tuple[str, str]], notes: list[str]) -> None:
+        for label, text in rows:
+            self.write(text, 9, label=label)
+        for note in notes:
+            self.skip(0.08)
+            self.write(note, 8.5, color=plot._GREY)
+
+    def save(self, name: str) -> None:
+        length = self._depth + _MARGIN - 0.15
+        self._figure.set_size_inches(_WIDTH, length)
+        for left, depth, text, style in self._texts:
+            x, y = left / _WIDTH, 1 - depth / length
+            self._figure.text(x, y, text, parse_math=False, usetex=False, **style)
+        for ax, left, bottom, height in self._charts:
+            width = _WIDTH - _MARGIN - left
+            ax.set_position((left / _WIDTH, 1 - bottom / length, width / _WIDTH, height / length))
+        picture = io.BytesIO()  # so that a failure to draw leaves an older picture whole
+        self._figure.savefig(picture, format=Path(name).suffix[1:].lower(), dpi=150)
+        try:
+            Path(name).write_bytes(picture.getvalue())
+        except OSError as error:
+            raise ValueError(f"--plot {name}: {error.strerror}") from error
+
+
+def _titled(words: str, trace: Trace) -> _Page:
+    assert trace._reading is not None
+    page = _Page()
+    page.write(f"{words} {Path(trace._reading.source).name}", 13, weight="bold")
+    page.skip(0.08)
+    return page
+
+
+def trace_page(name: str, trace: Trace, rows: list[tuple[str, str]], notes: list[str]) -> None:
+    """The trace above its summary."""
+    page = _titled("Traffic in", trace)
+    plot.trace(trace, ax=page.chart(2.6, 0.7))
+    page.facts(rows, notes)
+    page.save(name)
+
+
+def route_page(
+    name: str,
+    trace: Trace,
+    outcomes: list[Outcome],
+    advice: Advice,
+    rows: list[tuple[str, str]],
+    notes: list[str],
+) -> None:
+    """The recommendation, the policies compared, the trace, and what was assumed."""
+    page = _titled("How to route", trace)
+    page.write(advice.text, 10)
+    rates = {one.label + ("" if one.stable else "\N{DAGGER}"): one.drop_rate for one in outcomes}
+    ax = plot.policies(rates, ax=page.chart(1.9, 1.3))
+    for bar, outcome in zip(ax.patches, outcomes, strict=True):
+        if outcome.name == advice.policy:
+            bar.set_facecolor(plot._ORANGE)
+            bar.set_label("recommended")
+            ax.legend(loc="lower right", bbox_to_anchor=(1, 0.97), frameon=False, fontsize="small")
+    plot.trace(trace, ax=page.chart(1.9, 1.3))
+    if not all(outcome.stable for outcome in outcomes):
+        notes = ["\N{DAGGER} A backlog grows without end, which the drop rate hides.", *notes]
+    page.facts(rows, notes)
+    page.save(name)

@@ -1,0 +1,184 @@
+"""The commands, their options and their help."""
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import NoReturn
+
+from qcore._version import __version__
+from qcore.cli import _info, _route, _trace
+from qcore.traces._durations import seconds
+
+_EXAMPLES = """examples:
+  qcore trace requests.csv --slot 1s
+  qcore route requests.csv --slot 1s --service 2,4,8 --failure 0.002,0.01,0.03
+  qcore route --help"""
+_TRACE_EXAMPLES = """examples:
+  qcore trace access.log.gz --slot 1min --plot traffic.png
+  qcore trace requests.csv --slot 100ms --value bytes
+  qcore trace status.jsonl --slot 1min --value requests.total --cumulative
+  cat app.jsonl | qcore trace - --unit ms --json"""
+_ROUTE_EXAMPLES = """examples:
+  qcore route requests.csv --slot 1s --service 2,4,8 --failure 0.002,0.01,0.03
+  qcore route requests.csv --slot 1s --service 2,4,8 --mtbf 8m,100s,33s --plot report.pdf
+  qcore route counts.xlsx --service 40,40,90 --mtbf 6h --service-law poisson --seed 1 --json"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def _number(text: str, low: float, high: float, expected: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not (low <= value <= high and math.isfinite(value)):
+        raise argparse.ArgumentTypeError(f"{text.strip()!r} is not {expected}")
+    return value
+
+
+def _work(text: str) -> float:
+    return _number(text, 0, math.inf, "an amount of work, at least 0")
+
+
+def _probability(text: str) -> float:
+    return _number(text, 0, 1, "a probability from 0 to 1")
+
+
+def _time_between(text: str) -> float:
+    if text.strip().lower() in ("inf", "never"):
+        return math.inf
+    try:
+        return seconds(text, "mtbf")
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text.strip()!r} is not a length of time such as 90s, 8m, 6h or never"
+        ) from None
+
+
+def _slots(text: str) -> int:
+    return int(_number(text, 1e4, 1e15, "a number of slots from 1e4 to 1e15"))
+
+
+def _seed(text: str) -> int:
+    if not text.strip().isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, at least 0")
+    return int(text)
+
+
+def _workers(text: str) -> int:
+    if text != "-1" and not (text.isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of threads, or -1 for all")
+    return int(text)
+
+
+def _list_of(item: Callable[[str], float]) -> Callable[[str], list[float]]:
+    return lambda text: [item(part) for part in text.split(",")]
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser. Each command leaves its function in `run`."""
+    parser = _Parser(
+        prog="qcore",
+        description="Read measured traffic, and find how to route it over servers that fail.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"qcore {__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+
+    def command(name: str, summary: str, examples: str | None) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=examples,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+
+    route = command("route", "compare routing policies on a trace", _ROUTE_EXAMPLES)
+    _add_servers(route)
+    _add_reading(route)
+    _add_output(route)
+    route.set_defaults(run=_route.run)
+    trace = command("trace", "show how a file is read, and what is in it", _TRACE_EXAMPLES)
+    _add_reading(trace)
+    _add_output(trace)
+    trace.set_defaults(run=_trace.run)
+    info = command("info", "show the versions and the kernel in use", None)
+    info.add_argument("--json", action="store_true", help="print JSON")
+    info.set_defaults(run=_info.run)
+    return parser
+
+
+def _add_servers(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("servers")
+    group.add_argument(
+        "--service",
+        required=True,
+        type=_list_of(_work),
+        metavar="LIST",
+        help="the work that each server can do in a slot, such as 2,4,8",
+    )
+    failures = group.add_mutually_exclusive_group(required=True)
+    failures.add_argument(
+        "--failure",
+        type=_list_of(_probability),
+        metavar="LIST",
+        help="the chance in each slot that a server fails and loses its backlog: "
+        "one number for all, or one for each",
+    )
+    failures.add_argument(
+        "--mtbf",
+        type=_list_of(_time_between),
+        metavar="LIST",
+        help="or else the mean time between failures, such as 8m,100s,never",
+    )
+    group.add_argument(
+        "--service-law",
+        choices=["constant", "poisson", "exponential"],
+        default="constant",
+        help="how service varies about its mean (default: constant)",
+    )
+    add = parser.add_argument_group("simulation").add_argument
+    add("--seed", type=_seed, help="makes the run repeatable (default: a new one, which is shown)")
+    add("--slots", type=_slots, metavar="N", help="slots to simulate for each policy, such as 1e9")
+    add("--workers", type=_workers, default=-1, metavar="N", help="threads (default: all cores)")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="CSV, TSV, JSON Lines, an access log, xlsx or bare numbers, perhaps compressed; "
+        "- for standard input",
+    )
+    add = parser.add_argument_group("reading").add_argument
+    either = argparse.BooleanOptionalAction
+    add(
+        "--slot",
+        metavar="LENGTH",
+        help="such as 100ms, 1s or 5min (default: a count file's interval, otherwise 1s)",
+    )
+    add("--kind", choices=["events", "counts"], help="whether a row is a request or an interval")
+    add("--time", metavar="COLUMN", help="the column of times, or DATE,TIME for two")
+    add("--value", metavar="COLUMN", help="the column of counts, or of sizes to add up")
+    add("--unit", help="of numeric times: ns, us, ms, s, min, h or d")
+    add("--dayfirst", action=either, help="whether 03/04/2024 is in April")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--cumulative", action=either, help="whether the values are a running counter")
+    add(
+        "--gaps",
+        choices=["zero", "skip"],
+        default="zero",
+        help="take a count file's missing intervals as zero (default), or close them up",
+    )
+
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print JSON in place of text")
+    add("--plot", metavar="PATH", help="also write a one-page picture: .png, .pdf or .svg")

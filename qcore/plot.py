@@ -1,0 +1,286 @@
+"""Pictures of traces and results, on matplotlib (`pip install 'qcore-queueing[plot]'`).
+
+Each function draws on `ax`, or on a new pyplot figure, and returns the Axes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qcore import _checks as check
+from qcore._estimate import Estimate
+from qcore._types import Floats, Ints
+from qcore.traces import Trace
+from qcore.traces._durations import SECOND, UNIT_NAMES, UNITS, spell
+from qcore.traces._faults import plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["flows", "frequencies", "history", "policies", "trace"]
+
+_BLUE, _PALE, _ORANGE, _GREY = "#2a6ca8", "#a9c7e3", "#d9711c", "#555555"
+_MOST_STEPS = 500  # narrower ones would fall between the pixels
+_MOST_LABELS = 60
+
+
+def _require() -> None:
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError as error:
+        raise ImportError(
+            "plots need matplotlib: pip install 'qcore-queueing[plot]'", name="matplotlib"
+        ) from error
+
+
+def _axes(ax: Axes | None) -> Axes:
+    _require()
+    from matplotlib.axes import Axes
+
+    if ax is not None:
+        return check.instance(ax, "ax", Axes, "a matplotlib Axes")
+    from matplotlib import pyplot
+
+    new: Axes = pyplot.subplots(layout="constrained")[1]
+    new.spines[["top", "right"]].set_visible(False)
+    return new
+
+
+def _field(owner: object, name: str, argument: str, described: str) -> Any:
+    value = getattr(owner, name, None)
+    if value is None:
+        raise TypeError(f"{argument} must be {described}, but has no .{name}")
+    return value
+
+
+def _means(value: Any) -> Floats:
+    return np.asarray(value.mean if isinstance(value, Estimate) else value, dtype=np.float64)
+
+
+def _reach(estimate: Estimate) -> Any:
+    """Half the width of the 95% interval."""
+    return estimate.interval()[1] - estimate.mean
+
+
+def trace(trace: Trace, *, ax: Axes | None = None) -> Axes:
+    """The work in each slot of `trace`, and its mean.
+
+    A long trace is drawn in groups of slots, each with its peak and its mean, so no burst is lost.
+    """
+    values = check.instance(trace, "trace", Trace, "a Trace").values
+    ax = _axes(ax)
+    span = len(values) * trace.slot * SECOND
+    unit = next((unit for unit, size in UNITS.items() if span >= 3 * size), "ns")
+    group = -(-len(values) // _MOST_STEPS)
+    starts = np.arange(0, len(values), group)
+    ends = np.append(starts, len(values))
+    edges = ends * (trace.slot * SECOND / UNITS[unit])
+    means = np.add.reduceat(values, starts) / np.diff(ends)
+    if group > 1:
+        each = spell(group * trace.slot)
+        peaks = np.maximum.reduceat(values, starts)
+        ax.stairs(peaks, edges, fill=True, color=_PALE, lw=0.5, label=f"peak in each {each}")
+        ax.stairs(means, edges, fill=True, color=_BLUE, label=f"mean in each {each}")
+    else:
+        ax.stairs(means, edges, fill=True, color=_BLUE)
+    ax.axhline(values.mean(), color=_ORANGE, lw=1.2, label=f"overall mean, {values.mean():,.4g}")
+    since = f" since {trace.start:%Y-%m-%d %H:%M:%S %Z}" if hasattr(trace.start, "year") else ""
+    ax.set_xlabel(f"{UNIT_NAMES[unit]}{since}".strip())
+    ax.set_ylabel(f"work in a slot of {spell(trace.slot)}")
+    ax.set_xlim(0, edges[-1])
+    ax.set_ylim(0, 1.18 * values.max() or 1)
+    ax.legend(loc="upper right", ncols=3, frameon=False, fontsize="small")
+    return ax
+
+
+def policies(reports: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
+    """Drop rates side by side, with 95% intervals.
+
+    `reports` maps each name to a routing report, or to the `Estimate` of its drop rate.
+    """
+    if not isinstance(reports, Mapping):
+        raise TypeError(f"reports must be a dict from names to reports, not {check.show(reports)}")
+    if not reports:
+        raise ValueError("reports is empty")
+    rates = [getattr(report, "drop_rate", report) for report in reports.values()]
+    if not all(isinstance(rate, Estimate) and np.ndim(rate.mean) == 0 for rate in rates):
+        raise TypeError("reports must hold routing reports, or Estimates of one number each")
+    means = check.array([rate.mean for rate in rates], "the drop rates in reports")
+    reaches = np.array([_reach(rate) for rate in rates])
+    reaches[~np.isfinite(reaches)] = 0
+    ax = _axes(ax)
+    rows = np.arange(len(rates))
+    ax.barh(rows, means, 0.6, xerr=reaches, color=_PALE, ecolor="black", capsize=4)
+    for row, rate, end in zip(rows, rates, means + reaches, strict=True):
+        label = f"{rate.mean:.4g}"
+        ax.annotate(label, (end, row), (6, 0), textcoords="offset points", va="center")
+    ax.set_yticks(rows, [plain(str(name)) for name in reports], parse_math=False, usetex=False)
+    ax.set_ylim(len(rates) - 0.5, -0.5)
+    ax.set_xlim(min(0, means.min()), 1.18 * (means + reaches).max() or 1)
+    ax.set_xlabel("work dropped a slot, with 95% intervals")
+    return ax
+
+
+def history(result: Any, *, field: str = "fun", ax: Axes | None = None) -> Axes:
+    """An optimiser's progress against the budget spent.
+
+    `result` comes from any `optimize` or `minimize`. `field` is the entry of its history to draw:
+    "fun", beside the final estimate and its 95% interval, "x", a line a variable, or another.
+    """
+    record = _field(result, "history", "result", "an optimiser's Result")
+    values = np.asarray(record[check.choice(field, "field", record)], dtype=np.float64)
+    spent = np.asarray(record["spent"], dtype=np.float64)
+    if not spent.size:
+        raise ValueError("result has an empty history")
+    ax = _axes(ax)
+    columns = values.reshape(len(spent), -1).T
+    marker = "." if len(spent) <= 50 else ""
+    if len(columns) == 1:
+        ax.plot(spent, columns[0], color=_BLUE, marker=marker, label="during the search")
+    else:
+        names = [f"{field}[{index}]" for index in range(len(columns))]
+        ax.plot(spent, columns.T, marker=marker, label=names)
+    final = getattr(result, "estimate", None)
+    if field == "fun" and isinstance(final, Estimate) and np.isfinite(final.interval()).all():
+        ax.axhline(final.mean, color=_ORANGE, lw=1.2, label=f"final estimate, {final}")
+        ax.axhspan(*final.interval(), color=_ORANGE, alpha=0.2, lw=0)
+    positive = spent[spent > 0]
+    if positive.size and positive.max() > 100 * positive.min():
+        if positive.size == spent.size:
+            ax.set_xscale("log")
+        else:
+            ax.set_xscale("symlog", linthresh=positive.min())
+            ax.set_xlim(left=0)
+    ax.set_xlabel("budget spent")
+    ax.set_ylabel("objective" if field == "fun" else field)
+    if len(columns) <= 10:
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def frequencies(simulated: Any, exact: Any, *, most: int = 30, ax: Axes | None = None) -> Axes:
+    """The share of time in each state: simulated, with 95% intervals, against exact.
+
+    `simulated` and `exact` are productform reports made with `frequencies=True`. Of many states,
+    the `most` likeliest are drawn.
+    """
+    most = check.count(most, "most")
+    described = "a productform report made with frequencies=True"
+    tables = []
+    for name, report in (("simulated", simulated), ("exact", exact)):
+        shares = _field(report, "frequencies", name, described)
+        shares = shares if isinstance(shares, Estimate) else Estimate(shares)
+        states = np.asarray(_field(report, "states", name, described))
+        tables.append((states.reshape(len(shares), -1), shares))
+    (seen, measured), (states, true) = tables
+    if seen.shape[1] != states.shape[1]:
+        raise ValueError("simulated and exact must be reports on the same model")
+    shown = np.sort(np.argsort(-true.mean, kind="stable")[:most])
+    # A state that the run never visited may be absent from its report.
+    means, reaches, all_reaches = np.zeros(len(shown)), np.zeros(len(shown)), _reach(measured)
+    for place, state in enumerate(states[shown]):
+        match = (seen == state).all(axis=1)
+        means[place], reaches[place] = measured.mean[match].sum(), all_reaches[match].sum()
+    ax = _axes(ax)
+    places = np.arange(len(shown))
+    ax.bar(places, true.mean[shown], color=_PALE, label="exact")
+    label = "simulated, with 95% intervals"
+    ax.errorbar(places, means, reaches, fmt="o", ms=3.5, color=_ORANGE, capsize=3, label=label)
+    names = [",".join(f"{entry:g}" for entry in state) for state in states[shown]]
+    if max(map(len, names)) <= 30 and len(names) <= _MOST_LABELS:
+        upright = sum(map(len, names)) > 50
+        ax.set_xticks(places, names, rotation=90 * upright, fontsize="small")
+    else:
+        ax.set_xticks([])
+    some = f" (the {len(shown)} likeliest of {len(states):,})" if len(shown) < len(states) else ""
+    ax.set_xlabel(f"state{some}")
+    ax.set_ylabel("share of time")
+    ax.set_ylim(0, 1.18 * max(true.mean.max(), means.max()))
+    ax.legend(loc="upper right", ncols=2, frameon=False, fontsize="small")
+    return ax
+
+
+def flows(
+    network: Any, result: Any, *, positions: ArrayLike | None = None, ax: Axes | None = None
+) -> Axes:
+    """Mean flows as arrows, wider for more, between nodes coloured by their prices.
+
+    `network` is a `descent.FlowNetwork`, and `result` its solution. `positions` holds an (x, y)
+    row for each node. By default, distances on the page follow distances in the graph.
+    """
+    edges = np.asarray(_field(network, "edges", "network", "a FlowNetwork"), dtype=np.int64)
+    nodes = _field(network, "nodes", "network", "a FlowNetwork")
+    names = range(nodes) if isinstance(nodes, int | np.integer) else nodes
+    flow = _means(_field(result, "mean_flows", "result", "a flow network's solution"))
+    prices = _means(_field(result, "prices", "result", "a flow network's solution"))
+    if flow.shape != (len(edges),) or prices.shape != (len(names),):
+        raise ValueError("result must be a solution of this network")
+    if positions is None:
+        points = _layout(len(names), edges)
+    elif (points := check.array(positions, "positions", ndim=2)).shape != (len(names), 2):
+        raise ValueError(f"positions must have shape ({len(names)}, 2), not {points.shape}")
+    ax = _axes(ax)
+    from matplotlib.collections import LineCollection
+
+    segments = points[np.where(flow[:, None] < 0, edges[:, ::-1], edges)]
+    largest = np.abs(flow).max(initial=0)
+    shares = np.abs(flow) / (largest or 1)
+    few = len(names) <= _MOST_LABELS
+    widths = (0.4 + 4 * shares) * (1 if few else 0.5)
+    ax.add_collection(LineCollection(list(segments), linewidths=widths, colors=_GREY, alpha=0.55))
+    if len(edges) <= 5 * _MOST_LABELS:
+        for (tail, head), share, amount in zip(segments, shares, np.abs(flow), strict=True):
+            _mark_edge(ax, tail, head, share, f"{amount:.3g}" if len(edges) <= 25 else "")
+    size = min(300, 9000 / len(names))
+    dots = ax.scatter(*points.T, s=size, c=prices, cmap="coolwarm", ec=_GREY, lw=0.4, zorder=3)
+    ax.figure.colorbar(dots, ax=ax, label="price", shrink=0.8)
+    for name, (x, y) in zip(names, points, strict=True) if few else ():
+        style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 7.5}
+        ax.text(x, y, plain(str(name)), parse_math=False, usetex=False, zorder=4, **style)
+    ax.set_title(f"mean flows; the widest is {largest:.3g}", fontsize="medium")
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.margins(0.08)
+    ax.set_axis_off()
+    return ax
+
+
+def _mark_edge(ax: Axes, tail: Floats, head: Floats, share: float, label: str) -> None:
+    def along(part: float) -> tuple[float, float]:
+        x, y = tail + part * (head - tail)
+        return x, y
+
+    if share > 1e-3:
+        arrow = {"arrowstyle": "-|>", "color": _GREY, "lw": 0, "mutation_scale": 9 + 14 * share}
+        ax.annotate("", along(0.74), along(0.73), arrowprops=arrow | {"shrinkA": 0, "shrinkB": 0})
+    if label:
+        box = {"fc": "white", "ec": "none", "pad": 0.8, "alpha": 0.85}
+        ax.text(*along(0.4), label, fontsize=7.5, ha="center", va="center", bbox=box)
+
+
+def _layout(size: int, edges: Ints) -> Floats:
+    """Place nodes by their hop counts: scaling on 50 pivots, then stress majorisation if small."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import shortest_path
+
+    ends = edges.astype(np.int32)
+    graph = coo_array((np.ones(len(edges)), (ends[:, 0], ends[:, 1])), (size, size)).tocsr()
+    pivots = np.linspace(0, size - 1, size if size <= 300 else 50).astype(np.int32)
+    hops = shortest_path(graph, directed=False, unweighted=True, indices=pivots).T
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
+    centred = hops**2 - (hops**2).mean(axis=0)
+    left, scales, _ = np.linalg.svd(centred - centred.mean(axis=1)[:, None], full_matrices=False)
+    points = np.zeros((size, 2))
+    points[:, : min(size, 2)] = left[:, :2] * np.sqrt(scales[:2] / 2)
+    if 2 < size <= 300:
+        points += np.random.default_rng(0).normal(0, 0.02, points.shape)  # parts twin nodes
+        weights = 1 / np.where(hops > 0, hops, np.inf) ** 2
+        inverse = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights, hermitian=True)
+        for _ in range(100):
+            apart = points[:, None] - points
+            pull = weights * hops / np.maximum(np.linalg.norm(apart, axis=2), 1e-9)
+            points = inverse @ (pull[:, :, None] * apart).sum(axis=1)
+    return points
