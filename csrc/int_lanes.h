@@ -1,0 +1,26 @@
+/* Vectors of 32-bit integers, of the processor's own width. A comparison gives -1 or 0 a lane. */
+#ifndef QCORE_INT_LANES_H
+#define QCORE_INT_LANES_H
+
+#include "lanes.h"
+
+#define INTS_WIDTH (2 * WIDTH)
+
+typedef int32_t ints __attribute__((vector_size(8 * WIDTH)));
+
+INLINE ints iload(const void *p) { return (ints)uload(p); }
+INLINE void istore(void *p, ints x) { ustore(p, (uvec)x); }
+INLINE ints isplat(int32_t x) { return x + (ints){0}; }
+INLINE ints iless(ints a, ints b) { return a < b; }
+INLINE ints iequal(ints a, ints b) { return a == b; }
+INLINE ints imin(ints a, ints b) {
+#if defined(__AVX512F__)
+    return (ints)_mm512_min_epi32((__m512i)a, (__m512i)b);
+#elif defined(__AVX2__)
+    return (ints)_mm256_min_epi32((__m256i)a, (__m256i)b);
+#else
+    return b ^ ((a ^ b) & (a < b));
+#endif
+}
+
+#endif

@@ -1,0 +1,117 @@
+"""Classes that share links: the shape of a loss model, apart from its rates."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from qcore._kernels import productform_exact
+from qcore._types import Bools, Floats, Ints
+from qcore.productform._network import most_listed, too_many_to_list
+
+Int32s: TypeAlias = NDArray[np.int32]
+
+_BLOCK = 1 << 18  # cells in one block of states
+
+
+class Links:
+    """Hop h says that class `owner[h]` needs `need[h]` units of `link[h]`. Hops go by class."""
+
+    def __init__(self, demand: Any, capacity: Ints) -> None:
+        matrix = sparse.csr_array(demand)
+        self.size = int(matrix.shape[0])
+        self.capacity = capacity
+        self.first: Ints = matrix.indptr.astype(np.int64)
+        self.link: Ints = matrix.indices.astype(np.int64)
+        # Any need above the capacity has the same effect, and this one is small.
+        self.need: Ints = np.minimum(matrix.data, capacity[self.link] + 1).astype(np.int64)
+        self.owner: Ints = np.repeat(np.arange(self.size), np.diff(self.first))
+        self.most = self.least_on_route(capacity[self.link] // self.need, np.inf)
+
+    def least_on_route(self, by_hop: Floats | Ints, otherwise: float) -> Floats:
+        least = np.full(self.size, float(otherwise))
+        np.minimum.at(least, self.owner, by_hop.astype(np.float64))
+        return least
+
+    def most_on_route(self, by_hop: Floats) -> Floats:
+        return 0 - self.least_on_route(-by_hop, 0)
+
+    def used(self, calls: Floats) -> Floats:
+        """The units that so many calls of each class would take on each link."""
+        used = np.bincount(self.link, self.need * calls[self.owner], len(self.capacity))
+        return used.astype(np.float64)
+
+    @cached_property
+    def matrix(self) -> Any:
+        return sparse.csr_array((self.need, self.link, self.first), (self.size, len(self.capacity)))
+
+    @cached_property
+    def padded(self) -> tuple[Ints, Int32s, Int32s]:
+        """Routes in fours, and the capacities with four idle links to pad them."""
+        first = np.concatenate([[0], np.cumsum(-(-np.diff(self.first) // 4) * 4)])
+        hops = np.zeros((first[-1] + 1, 2), np.int32)
+        hops[:, 0] = len(self.capacity) + np.arange(len(hops)) % 4
+        places = np.arange(len(self.link)) + (first - self.first)[self.owner]
+        hops[places, 0], hops[places, 1] = self.link, self.need
+        return first, hops, np.append(self.capacity, [0] * 4).astype(np.int32)
+
+    @cached_property
+    def users(self) -> tuple[Ints, Int32s]:
+        """The hops by link, largest need first, as rows of class and need."""
+        order = np.lexsort((-self.need, self.link))
+        start = np.searchsorted(self.link[order], np.arange(len(self.capacity) + 1))
+        return start, np.column_stack([self.owner[order], self.need[order]]).astype(np.int32)
+
+    @cached_property
+    def packed(self) -> tuple[Int32s, Int32s, Int32s] | None:
+        """The needs, the capacities and the guard bits as fields of two words, if they fit."""
+        need, words = np.zeros((self.size, 2), np.int32), np.zeros((2, 2), np.int32)
+        filled = [0, 0]
+        for link in np.unique(self.link):
+            capacity, hops = int(self.capacity[link]), self.link == link
+            bits = max(capacity, int(self.need[hops].max())).bit_length()
+            word = 0 if filled[0] + bits < 31 else 1
+            shift = filled[word]
+            if shift + bits >= 31:
+                return None
+            need[self.owner[hops], word] += (self.need[hops] << shift).astype(np.int32)
+            words[:, word] += [(capacity + (1 << bits)) << shift, 1 << bits << shift]
+            filled[word] += bits + 1
+        return need, words[0], words[1]
+
+    def _routes(self) -> productform_exact.Routes:
+        return productform_exact.Routes(self.first, self.link, self.need, self.capacity)
+
+    def count(self, limit: int) -> int:
+        """The number of states, or more than `limit`."""
+        if self.most.sum() >= limit:
+            return limit + 1
+        return 1 + self._routes().advance(np.zeros(self.size, np.int32), limit)
+
+    def blocks(self) -> Iterator[Int32s]:
+        """Every state, in lexicographic order. Count them first."""
+        routes, x = self._routes(), np.zeros(self.size, np.int32)
+        yield x[np.newaxis].copy()
+        rows = max(_BLOCK // self.size, 1)
+        while True:
+            block = np.empty((rows, self.size), np.int32)
+            filled = routes.advance(x, rows, block)
+            if filled:
+                yield block[:filled]
+            if filled < rows:
+                return
+
+    def states(self) -> Ints:
+        if self.count(most_listed(self.size)) > most_listed(self.size):
+            raise too_many_to_list(self.size)
+        return np.concatenate(list(self.blocks()), dtype=np.int64)
+
+    def blocked(self, states: Any) -> Bools:
+        """Whether each class lacks room in each state."""
+        marks = np.empty(states.shape, np.uint8)
+        counts = np.minimum(states, 2**31 - 1)  # only a class without a route can have more
+        self._routes().mark_blocked(np.ascontiguousarray(counts, np.int32), marks)
+        return marks.view(np.bool_)

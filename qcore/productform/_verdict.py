@@ -1,0 +1,94 @@
+"""The final check of `optimize`, on draws that the search never saw."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from qcore._estimate import Estimate
+from qcore._types import Bools, Floats, State
+from qcore.productform._averages import Averages, Reading
+from qcore.productform._census import Census
+from qcore.productform._chains import plan
+from qcore.productform._engines import AREA, HITS, TRIALS
+from qcore.productform._forecast import unasked_frequencies
+from qcore.productform._loss import Loss
+from qcore.productform._network import Network
+from qcore.productform._objectives import Blocking, Objective, Seen, Target
+from qcore.productform._search import Search
+
+_GROUPS = 32
+
+
+class Check(Averages):
+    """A simulation that costs at most `budget`, warm-up and all. It keeps sums by group of chains."""
+
+    def __init__(self, model: Network, budget: float, seed: int, census: Census | None) -> None:
+        plans = (plan(model, budget * share, census) for share in (1, 0.9, 0.75, 0.5))
+        fitting = next(p for p in plans if p.chains * (p.length + p.warm_up) <= budget * 1.000001)
+        super().__init__(model, fitting, (seed, 2), census=census)
+        self.key = "check", model.rates, budget
+
+    def summary(self, state: State) -> State:
+        rows = [state["sums"].reshape(len(state["x"]), -1)]
+        if self.census:
+            rows.append(state["visits"][:, :-1])
+        return {
+            **super().summary(state),
+            "groups": np.hstack(rows) / self.length,
+            "chains": len(rows[0]),
+        }
+
+    def merge(self, total: State | None, summary: State) -> State:
+        if total is None:
+            return summary
+        if total["chains"] < _GROUPS:
+            groups = np.concatenate([total["groups"], summary["groups"]])
+        else:
+            groups = total["groups"].copy()
+            groups[total["chains"] % _GROUPS :][: summary["chains"]] += summary["groups"]
+        chains = total["chains"] + summary["chains"]
+        return {**super().merge(total, summary), "groups": groups, "chains": chains}
+
+
+def jackknife(objective: Blocking | Objective, model: Network, total: State) -> Estimate:
+    """The objective at the means, and its error from leaving out each group of chains in turn."""
+    size = len(model.rates)
+    groups = total["groups"] * (len(total["groups"]) / total["chains"])
+
+    def value(means: Floats) -> float:
+        sums = means[: 4 * size].reshape(4, size)
+
+        def find(name: str) -> Any:
+            if name == "frequencies":
+                if not objective.frequencies:
+                    raise unasked_frequencies()
+                return means[4 * size :] + 1e-12 / (len(means) - 4 * size)
+            if name == "occupancy":
+                return sums[AREA].copy()
+            return sums[HITS] / np.maximum(sums[TRIALS], 1e-300) * isinstance(model, Loss)
+
+        return objective._value(Seen(find), model.rates.copy())
+
+    count = len(groups)
+    values = [value(np.delete(groups, i, axis=0).mean(axis=0)) for i in range(count)]
+    middle = value(groups.mean(axis=0))
+    finite = math.isfinite(middle) and np.isfinite(values).all()
+    stderr = math.sqrt(count - 1) * float(np.std(values)) if finite else math.inf
+    return Estimate(middle, stderr, dof=count - 1)
+
+
+def missed_entries(search: Search, logs: Floats, reading: Reading, searched: float) -> Bools:
+    """The entries of a target that are out of reach, or missed by more than noise explains."""
+    assert isinstance(search.objective, Target)
+    target, occupancy = search.objective.occupancy, reading.estimates()["occupancy"]
+    miss = occupancy.mean - target
+    beyond = abs(miss) - 1e-9 * abs(target)
+    # The search's own noise is that of a run of some two thirds of its length.
+    noise = occupancy.stderr * math.sqrt(1 + 1.5 * reading.time / searched)
+    # Three standard errors, widened so that all the entries together pass as often as one would.
+    limit = -stdtrit(reading.dof, ndtr(-3) / len(target))
+    pinned = ((logs <= search.box[0]) & (miss > 0)) | ((logs >= search.box[1]) & (miss < 0))
+    missed = beyond > np.where(pinned, 2, limit) * noise
+    return np.asarray(missed | search.model._out_of_reach(target))
