@@ -7,6 +7,8 @@ from qcore._estimate import Estimate
 from qcore.cli._comparison import LABELS, SPLITS, Outcome
 from qcore.cli._output import figure, figures, percent
 
+_NEGLIGIBLE = 0.001  # a share of the drops that is not worth a more demanding policy
+
 
 @dataclass(frozen=True)
 class Advice:
@@ -21,19 +23,24 @@ def _reach(estimate: Estimate) -> float:
 
 
 def _beats(one: Outcome, other: Outcome) -> bool:
-    """Whether `one` drops less beyond doubt: the two 95% intervals do not overlap.
+    """Whether `one` drops less beyond doubt: there is a gap between the two 95% intervals.
 
     The runs share their draws, so their errors are not independent. Adding the two half-widths
     is safe under any correlation.
     """
     gain = other.drop_rate.mean - one.drop_rate.mean
-    rounding = 1e-9 * other.drop_rate.mean
-    return bool(gain > _reach(one.drop_rate) + _reach(other.drop_rate) + rounding)
+    doubt = _reach(one.drop_rate) + _reach(other.drop_rate)
+    return bool(gain > doubt + _NEGLIGIBLE * other.drop_rate.mean)
+
+
+def _by_simplicity(outcomes: list[Outcome]) -> list[Outcome]:
+    return sorted(outcomes, key=lambda outcome: list(LABELS).index(outcome.name))
 
 
 def _simplest_of_the_best(outcomes: list[Outcome]) -> Outcome:
-    ordered = sorted(outcomes, key=lambda outcome: list(LABELS).index(outcome.name))
-    return next(one for one in ordered if not any(_beats(other, one) for other in outcomes))
+    return next(
+        one for one in _by_simplicity(outcomes) if not any(_beats(other, one) for other in outcomes)
+    )
 
 
 def _saving(one: Outcome, other: Outcome) -> str:
@@ -41,11 +48,9 @@ def _saving(one: Outcome, other: Outcome) -> str:
     (low, high), (other_low, other_high) = one.drop_rate.interval(), other.drop_rate.interval()
     share = 1 - one.drop_rate.mean / other.drop_rate.mean
     least, most = 1 - high / other_low, 1 - max(low, 0) / other_high
-    digits = min(max(1, -math.floor(math.log10(100 * least))), 9)
-    scale = 10**digits
-    ends = math.floor(100 * least * scale) / scale, math.ceil(100 * most * scale) / scale
-    within = f" ({ends[0]:.{digits}f} to {ends[1]:.{digits}f}%)" if most - least > 1e-9 else ""
-    return f"{100 * share:.{digits}f}% less than {_named(other)}{within}"
+    ends = math.floor(1000 * least) / 10, math.ceil(1000 * most) / 10
+    within = f" ({ends[0]:.1f} to {ends[1]:.1f}%)" if most - least > 1e-9 else ""
+    return f"{100 * share:.1f}% less than {_named(other)}{within}"
 
 
 def _named(outcome: Outcome) -> str:
@@ -58,9 +63,8 @@ def _listed(parts: list[str]) -> str:
 
 def _shares(outcome: Outcome) -> str:
     weights = outcome.settings["weights"]
-    if len(weights) > 10:
-        return "the weights that --json lists"
-    return _listed([f"{round(100 * weight, 1):g}%" for weight in weights])
+    shares = [percent(round(weight, 5)) for weight in weights]
+    return _listed(shares if len(shares) <= 10 else [*shares[:3], "so on (see --json)"])
 
 
 def _instruction(outcome: Outcome) -> str:
@@ -69,7 +73,7 @@ def _instruction(outcome: Outcome) -> str:
     if outcome.name == "proportional":
         return f"Split the traffic in proportion to service: {_shares(outcome)}."
     if outcome.name == "best_split":
-        return f"Use the best split: send the servers {_shares(outcome)} of the traffic."
+        return f"Use the best split, which gives the servers {_shares(outcome)}."
     if outcome.name == "shortest_queue":
         return "Send each slot's work to the shortest queue."
     slopes, offsets = outcome.settings["slopes"], outcome.settings["offsets"]
@@ -96,10 +100,11 @@ def advise(outcomes: list[Outcome]) -> Advice:
     level = [one for one in stable if one is not choice and not _beats(choice, one)]
     if level:
         sentences.append(
-            f"Within the error bars, {_listed([_named(one) for one in level])} "
-            f"{'does' if len(level) == 1 else 'do'} as well, so the simplest is recommended."
+            f"It cannot be told apart from {_listed([_named(one) for one in level])}, "
+            "so the simplest is recommended."
         )
-        leanest = min(level, key=lambda one: sum(one.backlog))
+        shortest = min(sum(one.backlog) for one in level)
+        leanest = next(one for one in _by_simplicity(level) if sum(one.backlog) <= 1.1 * shortest)
         if sum(leanest.backlog) < sum(choice.backlog) / 2:
             sentences.append(
                 f"If waiting matters too, {_named(leanest)} keeps a mean backlog of about "

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import math
 import warnings
+from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from tqdm import tqdm
 
+from qcore._errors import warn
 from qcore._estimate import Estimate
+
+if TYPE_CHECKING:
+    from qcore.routing import Report, System
 
 # In order of how much they ask of a load balancer.
 LABELS = {
@@ -21,7 +27,6 @@ LABELS = {
 }
 SPLITS = ("equal", "proportional", "best_split")
 _SHOWN = ("equal", "proportional", "shortest_queue", "best_split", "water_filling")
-_SERVER_SLOTS = 3e7  # the default effort for each policy
 
 
 @dataclass(frozen=True)
@@ -57,44 +62,59 @@ class Outcome:
         }
 
 
+def default_slots(servers: int, period: int) -> tuple[int, int]:
+    """Slots for a search and for a measurement: seconds of work, and eight passes at least."""
+    search = max(1e7 * min(1, math.sqrt(3 / servers)), 8 * period)
+    return int(search), int(max(search, 1.5e8 / max(servers, 3)))
+
+
 def compare(
-    system: Any, service: list[float], *, slots: int | None, seed: int, workers: int, progress: bool
+    system: System,
+    service: list[float],
+    *,
+    slots: tuple[int, int],
+    seed: int,
+    workers: int,
+    progress: bool,
 ) -> list[Outcome]:
     """Tune the two policies that have settings, then measure all five on other draws."""
     from qcore import routing
 
-    size = len(service)
-    slots = slots or int(_SERVER_SLOTS / size)
     search, measure = (int(word) for word in np.random.SeedSequence(seed).generate_state(2))
-    equal = np.full(size, 1 / size)
     policies: dict[str, Any] = {
-        "equal": routing.ConstantSplit(equal),
+        "equal": routing.ConstantSplit(np.full(len(service), 1 / len(service))),
         "proportional": routing.ConstantSplit(np.divide(service, sum(service))),
         "shortest_queue": routing.ShortestQueue(),
     }
     tuned = {"best_split": routing.ConstantSplit, "water_filling": routing.WaterFilling}
-    outcomes = []
-    for name in (bar := tqdm(_SHOWN, unit="policy", leave=False, disable=not progress)):
-        bar.set_description(LABELS[name])
-        with warnings.catch_warnings(record=True) as caught:
+    outcomes, doubts = [], defaultdict(list)
+    with tqdm(_SHOWN, unit="policy", leave=False, disable=not progress) as bar:
+        for name in bar:
+            bar.set_description(LABELS[name])
             if name in tuned:
-                best = routing.optimize(
-                    system, policy=tuned[name], slots=slots, rng=search, workers=workers
-                )
+                with warnings.catch_warnings():
+                    # These concern the search's own final check, which the longer run replaces.
+                    warnings.simplefilter("ignore", UserWarning)
+                    best = routing.optimize(
+                        system, tuned[name], slots=slots[0], rng=search, workers=workers
+                    )
                 policies[name] = best.policy
                 if not best.success:
-                    warnings.warn(best.message, stacklevel=1)
-            # One seed for all five: equal policies get equal figures.
-            report = routing.simulate(
-                system, policies[name], slots=slots, rng=measure, workers=workers
-            )
-        for warning in caught:
-            warnings.warn(f"{LABELS[name]}: {warning.message}", warning.category, stacklevel=1)
-        outcomes.append(_outcome(name, policies[name], report))
+                    doubts[best.message].append(LABELS[name])
+            with warnings.catch_warnings(record=True) as caught:
+                # One seed for all five: equal policies get equal figures.
+                report = routing.simulate(
+                    system, policies[name], slots=slots[1], rng=measure, workers=workers
+                )
+            for warning in caught:
+                doubts[str(warning.message)].append(LABELS[name])
+            outcomes.append(_outcome(name, policies[name], report))
+    for message, labels in doubts.items():
+        warn(f"{'every policy' if len(labels) == len(LABELS) else ', '.join(labels)}: {message}")
     return outcomes
 
 
-def _outcome(name: str, policy: Any, report: Any) -> Outcome:
+def _outcome(name: str, policy: Any, report: Report) -> Outcome:
     fields = [field for field in ("weights", "slopes", "offsets") if hasattr(policy, field)]
     settings = {field: getattr(policy, field).tolist() for field in fields}
     backlog = report.backlog.mean.tolist()

@@ -116,6 +116,7 @@ def route_page(
     """The recommendation, the policies compared, the trace, and what was assumed."""
     page = _titled("How to route", trace)
     page.write(advice.text, 10)
+    page.skip(0.2)
     rates = {one.label + ("" if one.stable else "\N{DAGGER}"): one.drop_rate for one in outcomes}
     ax = plot.policies(rates, ax=page.chart(1.9, 1.3))
     for bar, outcome in zip(ax.patches, outcomes, strict=True):

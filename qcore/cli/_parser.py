@@ -145,7 +145,12 @@ def _add_servers(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("simulation").add_argument
     add("--seed", type=_seed, help="makes the run repeatable (default: a new one, which is shown)")
-    add("--slots", type=_slots, metavar="N", help="slots to simulate for each policy, such as 1e9")
+    add(
+        "--slots",
+        type=_slots,
+        metavar="N",
+        help="slots for each search and measurement, such as 1e9",
+    )
     add("--workers", type=_workers, default=-1, metavar="N", help="threads (default: all cores)")
 
 

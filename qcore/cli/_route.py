@@ -11,7 +11,7 @@ from qcore._errors import InputError, warn
 from qcore._laws import Exponential, Poisson
 from qcore.cli import _pages
 from qcore.cli._advice import advise
-from qcore.cli._comparison import Outcome, compare
+from qcore.cli._comparison import Outcome, compare, default_slots
 from qcore.cli._output import (
     as_json,
     columns,
@@ -60,14 +60,15 @@ def run(arguments: Namespace, caught: list[WarningMessage]) -> str:
     outcomes = compare(
         routing.System(arrivals=trace, service=laws, failure=failure),
         service,
-        slots=arguments.slots,
+        slots=(arguments.slots,) * 2 if arguments.slots else default_slots(len(laws), len(trace)),
         seed=seed,
         workers=arguments.workers,
         progress=on_terminal(),
     )
     advice = advise(outcomes)
     setting = _setting(trace, service, arguments.service_law, failure)
-    setting.append(("simulated", f"{outcomes[0].slots:,} slots for each policy, with seed {seed}"))
+    fewest = min(outcome.slots for outcome in outcomes)
+    setting.append(("simulated", f"at least {fewest:,} slots for each policy, with seed {seed}"))
     if arguments.plot is not None:
         notes = [_CAVEAT, *messages(caught)]
         _pages.route_page(arguments.plot, trace, outcomes, advice, setting[1:], notes)
