@@ -55,7 +55,7 @@ _HOMES = {
 
 if not _TYPE_CHECKING:
 
-    def __getattr__(name):
+    def __getattr__(name: str) -> object:
         if name in _PACKAGES:
             return _import_module(f"qcore.{name}")
         if name not in _HOMES:
@@ -63,5 +63,5 @@ if not _TYPE_CHECKING:
         globals()[name] = getattr(_import_module(f"qcore.{_HOMES[name]}"), name)
         return globals()[name]
 
-    def __dir__():
+    def __dir__() -> list[str]:
         return [*__all__, "plot"]

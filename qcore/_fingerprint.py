@@ -74,6 +74,6 @@ def _stand_in(value: Any) -> object:
         return "partial", value.func, value.args, value.keywords
     if callable(value):
         return "function", getattr(value, "__qualname__", getattr(value, "__name__", kind))
-    if type(value).__repr__ is object.__repr__:  # which would show its address
+    if " at 0x" in repr(value):  # an address differs from process to process
         return kind, {k: v for k, v in getattr(value, "__dict__", {}).items() if k[0] != "_"}
     return kind, repr(value)

@@ -45,7 +45,7 @@ def _table(title: str, fields: Mapping[str, Any]) -> str:
         f"  {name:<{width}}  {value if isinstance(value, str) else brief(value)}"
         for name, value in shown.items()
     )
-    return "\n".join([title, *lines])
+    return "\n".join([title, *(line.replace("\n", "\n" + " " * (width + 4)) for line in lines)])
 
 
 class Result(OptimizeResult):

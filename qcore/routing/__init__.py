@@ -1,0 +1,30 @@
+"""Routing over servers that fail and lose their backlog.
+
+After Li and Eryilmaz, "Non-derivative Algorithm Design for Efficient Routing over Unreliable
+Stochastic Networks".
+"""
+
+from qcore.routing._bound import error_bound, failures_needed
+from qcore.routing._evolve import Evolution, evolve
+from qcore.routing._exact import exact
+from qcore.routing._optimize import optimize
+from qcore.routing._policies import ConstantSplit, RandomSplit, ShortestQueue, WaterFilling
+from qcore.routing._report import Report
+from qcore.routing._simulate import simulate
+from qcore.routing._system import System
+
+__all__ = [
+    "ConstantSplit",
+    "Evolution",
+    "RandomSplit",
+    "Report",
+    "ShortestQueue",
+    "System",
+    "WaterFilling",
+    "error_bound",
+    "evolve",
+    "exact",
+    "failures_needed",
+    "optimize",
+    "simulate",
+]

@@ -1,0 +1,46 @@
+"""The bare recursion, on given arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qcore import _checks as check
+from qcore._kernels import replay
+from qcore._result import Report
+from qcore._types import Floats
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Evolution(Report):
+    """What `evolve` returns: the `backlog` after each slot, and the work `dropped` and `served`."""
+
+    backlog: Floats
+    dropped: Floats
+    served: Floats
+
+
+def evolve(arrivals: ArrayLike, service: ArrayLike, failed: ArrayLike) -> Evolution:
+    """Run queues that start empty through given slots.
+
+    `arrivals` is the work routed to each server, in a (slots, servers) array, or a vector for one
+    server. `service` and `failed` (true or false) have the same shape, or broadcast to it.
+    """
+    work = check.array(arrivals, "arrivals", ndim=(1, 2), low=0, high=1e150, empty=True)
+    shape = (len(work), work.shape[1] if work.ndim == 2 else 1)
+
+    def like_arrivals(values: ArrayLike, name: str) -> Floats:
+        array = check.array(values, name, ndim=None, low=0, empty=True)
+        try:
+            return np.ascontiguousarray(np.broadcast_to(array, work.shape)).reshape(shape)
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {array.shape}, but arrivals has {work.shape}"
+            ) from None
+
+    capacity, failures = like_arrivals(service, "service"), like_arrivals(failed, "failed")
+    if ((failures != 0) & (failures != 1)).any():
+        raise ValueError("failed must hold true and false, or 1 and 0")
+    out = np.empty((3, *shape))
+    replay.evolve(work.reshape(shape), capacity, failures.astype(np.uint8), *out)
+    return Evolution(*out.reshape(3, *work.shape))

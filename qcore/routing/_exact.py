@@ -1,0 +1,84 @@
+"""Long-run averages without simulation, for splits."""
+
+import math
+
+import numpy as np
+
+from qcore._estimate import Estimate
+from qcore._kernels import replay
+from qcore._laws import Exponential, Law
+from qcore._types import Floats
+from qcore.routing._ladders import with_exponential_arrivals, with_exponential_service
+from qcore.routing._lattice import on_lattices
+from qcore.routing._memory import unstable_servers, warn_of_unstable
+from qcore.routing._policies import ConstantSplit, Policy, Split, as_policy
+from qcore.routing._report import Report, make_report
+from qcore.routing._system import System, as_system
+
+
+def exact(system: System, policy: Policy) -> Report:
+    """The report of `simulate` with no error, for a `ConstantSplit` or a `RandomSplit`.
+
+    It covers constant, exponential, Poisson and other lattice laws in any mix, and a trace under a
+    constant split with constant service. Anything else gets a ValueError that says why.
+    """
+    system = as_system(system)
+    policy = as_policy(policy, len(system.service))
+    if not isinstance(policy, Split):
+        raise ValueError(
+            f"policy {type(policy).__name__} couples the queues and has no exact solution: "
+            "use simulate"
+        )
+    unstable, backlog = unstable_servers(system, policy), np.full(len(system.service), math.inf)
+    known: dict[tuple[Law, float, float], float] = {}
+    for server in np.flatnonzero(~unstable):
+        queue = system.service[server], float(policy.weights[server]), float(system.failure[server])
+        if queue not in known:
+            try:
+                known[queue] = _mean_backlog(system, isinstance(policy, ConstantSplit), *queue)
+            except NotImplementedError as reason:
+                raise ValueError(
+                    f"system has no exact solution at server {server}: {reason}; use simulate"
+                ) from None
+        backlog[server] = known[queue]
+    if unstable.any():
+        warn_of_unstable(unstable)
+    routed = policy.weights * system._rate
+    dropped = system.failure * (np.where(unstable, 0, backlog) + routed)
+    served = np.clip(routed - dropped, 0, system._service_rate)
+    drop = Estimate(math.fsum(dropped))
+    return make_report(drop, Estimate(backlog), Estimate(served), system._rate, 0)
+
+
+def _mean_backlog(system: System, constant: bool, service: Law, weight: float, p: float) -> float:
+    """The server gets `scale` times the arrivals with probability `chance`."""
+    scale, chance = (weight, 1.0) if constant else (1.0, weight)
+    arrivals, rate = system.arrivals, weight * system._rate
+    if rate == 0 or p == 1 or scale * system._peak <= service._bounds[0] * (1 + 1e-12):
+        return 0.0
+    steady = service._variance == 0
+    if service.mean == 0 or (steady and chance == 1 and system._variance == 0):
+        return (1 - p) / p * (rate - service.mean)
+    if not isinstance(arrivals, Law):
+        if not steady or chance < 1:
+            raise NotImplementedError("a trace needs a constant split and constant service")
+        return _on_trace(scale * system._trace - service.mean, p)
+    if isinstance(arrivals, Exponential):
+        return with_exponential_arrivals(scale * arrivals.mean, chance, service, p)
+    if isinstance(service, Exponential):
+        return with_exponential_service(arrivals, scale, chance, service.mean, p)
+    return on_lattices(arrivals, scale, chance, service, p)
+
+
+def _on_trace(steps: Floats, p: float) -> float:
+    """One pass, from the lowest point of the running sum.
+
+    A queue that keeps up is empty there. One that does not never empties after it, so what it holds
+    there is carried along until a failure, and must equal what it holds one pass later.
+    """
+    period, hazard = len(steps), -math.log1p(-p)
+    lowest = int(np.append(0, np.cumsum(steps)).argmin())
+    height = np.append(0, np.cumsum(np.roll(steps, -lowest)))
+    backlog = np.empty(period + 1)
+    replay.expected_backlog(height, hazard, np.empty(period + 1, np.int64), backlog)
+    return float(backlog[:-1].mean() + (backlog[-1] / (p * period) if p and height[-1] > 0 else 0))

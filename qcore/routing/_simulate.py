@@ -1,0 +1,257 @@
+"""Long-run averages by simulation."""
+
+import math
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore import _moments as moments
+from qcore._errors import warn
+from qcore._estimate import Estimate
+from qcore._kernels import draws
+from qcore._laws import Exponential
+from qcore._runner import Job, Session
+from qcore._samplers import Samplers
+from qcore._seeds import numpy_generator
+from qcore._types import Bools, Floats, Path, Rng, State, Workers
+from qcore.routing import _lanes as lanes
+from qcore.routing._lanes import LANES
+from qcore.routing._memory import Outlook, outlook, warn_of_unstable
+from qcore.routing._policies import ConstantSplit, Policy, Split, WaterFilling, as_policy
+from qcore.routing._report import Report, make_report
+from qcore.routing._system import System, as_system
+
+_FEWEST_PASSES = 8
+_UNIT_EXPONENTIAL = Samplers([Exponential(1)])
+
+
+def simulate(
+    system: System,
+    policy: Policy,
+    *,
+    slots: float = 10**7,
+    rtol: float | None = None,
+    rng: Rng = None,
+    workers: Workers = 1,
+    progress: bool = False,
+    checkpoint: Path | None = None,
+) -> Report:
+    """Estimate the long-run drop rate, backlogs and throughputs of `system` under `policy`.
+
+    The `slots` are shared among independent copies of the system, so they are rounded up a little;
+    with a trace, to whole passes over it, and at least eight. Warm-up comes on top, and is at most
+    as long again. A warning says when the run is too short for an honest interval.
+
+    With `rtol`, the run stops once the drop rate's 95% interval reaches no further than that share
+    of it to either side, and `slots` is the cap. The same call resumes from `checkpoint`, and one
+    with more `slots` or a smaller `rtol` extends it.
+    """
+    system = as_system(system)
+    policy = as_policy(policy, len(system.service))
+    slots = check.count(slots, "slots")
+    if rtol is not None:
+        rtol = check.number(rtol, "rtol", positive=True)
+    ahead = outlook(system, policy)
+
+    def shortfall(total: State) -> float:
+        drop = moments.estimate(total["moments"])[0]
+        if rtol is None or _doubt(system, policy, ahead, total):
+            return math.inf
+        return (drop.interval()[1] - drop.mean) / (rtol * drop.mean) if drop.stderr else 0.0
+
+    with Session(
+        "routing.simulate",
+        {"system": system, "policy": policy},
+        total=slots,
+        unit="slots",
+        rng=rng,
+        workers=workers,
+        progress=progress,
+        checkpoint=checkpoint,
+    ) as session:
+        total = session.extend(
+            slots,
+            "slots",
+            lambda begin, end, segment: Measure(
+                system, policy, ahead, end - begin, end, (session.seed, segment)
+            ),
+            shortfall=None if rtol is None else shortfall,
+            first=LANES * max(1024, 32 * ahead.memory),
+        )
+    return conclude(system, policy, ahead, total)
+
+
+def warm_up(ahead: Outlook, slots: float) -> int:
+    """Slots a lane, enough for the start to fade well below the standard error."""
+    folds = 4 + 0.5 * draws.log(max(slots / max(ahead.memory, 1), 1))
+    return math.ceil(min(folds * ahead.memory + 8, 1e18))
+
+
+class Measure(Job):
+    """About `slots` slots, in lanes that warm up for at most `horizon` slots in all.
+
+    Each lane gives one row of averages. Where a trace is too long for a pass a lane, a few lanes
+    share a pass and a row. With `within`, the run is rounded down, and if that leaves too few
+    passes, lanes replay stretches that begin at random.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        policy: Policy,
+        ahead: Outlook,
+        slots: float,
+        horizon: float,
+        address: tuple[int, ...],
+        *,
+        within: bool = False,
+    ) -> None:
+        self.system, self.ahead, self.address, self.key = system, ahead, address, policy
+        self.mode, self.split = policy._mode, isinstance(policy, Split)
+        self.settings = lanes.for_all_lanes(policy._settings(len(system.service)))
+        self.routed = policy.weights * system._rate if isinstance(policy, Split) else None
+        self.chunk = lanes.chunk_length(system)
+        warm, period = warm_up(ahead, horizon), len(system._trace)
+        self.replicas = lanes.count_replicas(system, slots, max(16 * warm, 4 * period))
+        rounded = math.floor if within else math.ceil
+        length = slots / (LANES * self.replicas)
+        self.scattered = within and slots < _FEWEST_PASSES * period
+        self.team = 1  # lanes to a row
+        if period and not self.scattered:
+            while self.team < LANES // _FEWEST_PASSES and length * self.team < 4 * period:
+                self.team *= 2
+            self.row_slots = max(rounded(length * self.team / period), 1) * period
+        else:
+            self.row_slots = max(rounded(length), 1)
+        # The first `self.longer` lanes of a team run one slot more than `self.length`.
+        self.length, self.longer = divmod(self.row_slots, self.team)
+        self.longest_warm = max(self.length, int(horizon / (LANES * self.replicas)))
+        self.warm = min(warm, self.longest_warm)
+
+    def start(self, index: int) -> State:
+        system = self.system
+        state = lanes.new_state(system, *self.address, index)
+        if self.ahead.start.any():
+            backlog = _UNIT_EXPONENTIAL.draw(state["generator"], 0, state["queue"][0].size)
+            state["queue"][0] = backlog.reshape(-1, LANES) * self.ahead.start[:, None]
+        if self.scattered:
+            rng = numpy_generator(*self.address, index)
+            state["position"][:] = rng.integers(len(system._trace), size=LANES)
+        elif len(system._trace):
+            member = np.arange(LANES) % self.team
+            begin = member * self.length + np.minimum(member, self.longer)
+            state["position"][:] = begin % len(system._trace)
+        state.update(
+            warmed=0, warm=self.warm, measured=0, sums=np.zeros((3, *state["queue"][0].shape))
+        )
+        state["mark"] = state["queue"][0].copy()
+        return state
+
+    def advance(self, state: State) -> float:
+        if state["warmed"] < state["warm"]:
+            self._warm(state)
+            return 0
+        slots = min(self.chunk, self.length - state["measured"])
+        state["sums"] += self._run(state, slots)
+        state["measured"] += slots
+        if state["measured"] == self.length:
+            if self.longer:
+                state["sums"] += self._run(state, 1) * (np.arange(LANES) % self.team < self.longer)
+            state["done"] = True
+        return slots * LANES
+
+    def _run(self, state: State, slots: int) -> Floats:
+        return lanes.run(self.system, self.mode, self.settings, state, slots)
+
+    def _warm(self, state: State) -> None:
+        """Only a split's memory is known well. Otherwise, double the warm-up while backlogs rise."""
+        halfway = 0 if self.split else state["warm"] // 2
+        goal = halfway if state["warmed"] < halfway else state["warm"]
+        slots = min(self.chunk, goal - state["warmed"])
+        self._run(state, slots)
+        state["warmed"] += slots
+        if state["warmed"] < goal:
+            return
+        backlog = state["queue"][0]
+        if not self.split and goal == state["warm"] and not self.ahead.unstable.any():
+            rise = moments.estimate(moments.of((backlog - state["mark"]).T.copy()))
+            # A trace's backlog rises and falls by itself, so there the doubling stops early.
+            free = not len(self.system._trace) or 16 * state["warm"] < self.longest_warm
+            if free and (rise.mean > 4 * rise.stderr).any():
+                state["warm"] = min(2 * state["warm"], self.longest_warm)
+        state["mark"] = backlog.copy()
+
+    def summary(self, state: State) -> State:
+        sums, growth = state["sums"], state["queue"][0] - state["mark"]
+        if self.team > 1:
+            sums = np.add.reduce(sums.reshape(3, -1, LANES // self.team, self.team), axis=-1)
+            growth = np.zeros_like(sums[0])  # start and end lie at different places of the trace
+        backlog, served, routed = sums / self.row_slots
+        failure = self.system.failure[:, None]
+        held = backlog + (routed if self.routed is None else self.routed[:, None])
+        drop = np.add.reduce(failure * held)
+        rows = np.vstack([drop, backlog, served * (1 - failure), growth]).T.copy()
+        return {
+            "moments": moments.of(rows, self.row_slots),
+            "slots": self.row_slots * len(rows),
+            "rows": len(rows),
+            "busy": int(np.count_nonzero(backlog.any(axis=0))),
+            # Slots that were measured after too short a warm-up.
+            "cold": self.row_slots * len(rows) * (state["warm"] < 3 * self.ahead.memory),
+        }
+
+    def merge(self, total: State | None, summary: State) -> State:
+        if total is None:
+            return summary
+        counts = {name: total[name] + summary[name] for name in summary if name != "moments"}
+        return {**counts, "moments": moments.merge(total["moments"], summary["moments"])}
+
+
+def _doubt(system: System, policy: Policy, ahead: Outlook, total: State) -> str | None:
+    """Why the run is too short for its error bars, if it is."""
+    servers, memory = len(system.service), ahead.memory
+    # A split starts close to its stationary law, and so needs little warm-up.
+    enough = 16 if isinstance(policy, Split) and not len(system._trace) else 3 * LANES
+    if total["cold"] and total["slots"] < enough * memory:
+        return (
+            f"the queues remember about {memory:.3g} slots, so the warm-up is too short; "
+            f"use at least {enough * memory:.2g} slots"
+        )
+    if not isinstance(policy, Split) and not ahead.unstable.any():
+        found = moments.estimate(total["moments"])
+        backlog, growth = found[1 : 1 + servers], found[1 + 2 * servers :]
+        if (growth.mean > np.maximum(6 * growth.stderr, 0.05 * backlog.mean)).any():
+            return "the backlogs were still growing after the warm-up; use more slots"
+    if total["busy"] < min(total["rows"], 48) and _can_queue(system, policy, total["busy"]):
+        return "a backlog is so rare that the run saw few or none; use more slots"
+    return None
+
+
+def _can_queue(system: System, policy: Policy, seen: int) -> bool:
+    """Whether work can be left over. Water-filling is taken at its record."""
+    if seen or not system._peak or isinstance(policy, WaterFilling):
+        return bool(seen)
+    share = policy.weights if isinstance(policy, Split) else np.ones(len(system.service))
+    share = share if isinstance(policy, ConstantSplit) else np.sign(share)
+    least = np.array([law._bounds[0] for law in system.service])
+    return bool(((share > least * (1 + 1e-12) / system._peak) & (system.failure < 1)).any())
+
+
+def conclude(system: System, policy: Policy, ahead: Outlook, total: State) -> Report:
+    servers, found = len(system.service), moments.estimate(total["moments"])
+    backlog, throughput = found[1 : 1 + servers], found[1 + servers : 1 + 2 * servers]
+    if ahead.unstable.any():
+        warn_of_unstable(ahead.unstable)
+        backlog = _except(backlog, ahead.unstable, math.inf)
+        if system._variance < math.inf:
+            throughput = _except(throughput, ahead.unstable, system._service_rate)
+    if doubt := _doubt(system, policy, ahead, total):
+        warn(f"{total['slots']:,} slots are too few for honest error bars: {doubt}")
+    if system._variance == math.inf:
+        warn("arrivals have infinite variance, so the error bars may be too narrow")
+    return make_report(found[0], backlog, throughput, system._rate, total["slots"])
+
+
+def _except(found: Estimate, known: Bools, value: Floats | float) -> Estimate:
+    mean, stderr = np.where(known, value, found.mean), np.where(known, 0, found.stderr)
+    return Estimate(mean, stderr, dof=found.dof)
