@@ -23,4 +23,26 @@ INLINE ints imin(ints a, ints b) {
 #endif
 }
 
+/* a where `plus` holds, -a where `minus` does, else 0. They never hold together. */
+INLINE ints isigned(ints a, ints plus, ints minus) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    return (ints)_mm256_sign_epi32((__m256i)a, (__m256i)(minus - plus));
+#else
+    return (a & plus) - (a & minus);
+#endif
+}
+
+/* For a from 0 to 2^15 - 1, where multiplying 16-bit halves is enough, and quicker. */
+INLINE ints isquare(ints a) {
+#if defined(__AVX512F__)
+    return (ints)_mm512_madd_epi16((__m512i)a, (__m512i)a);
+#elif defined(__AVX2__)
+    return (ints)_mm256_madd_epi16((__m256i)a, (__m256i)a);
+#elif defined(__x86_64__)
+    return (ints)_mm_madd_epi16((__m128i)a, (__m128i)a);
+#else
+    return a * a;
+#endif
+}
+
 #endif

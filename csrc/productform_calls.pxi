@@ -7,23 +7,19 @@ cdef struct Hop:
     int32_t link, need
 
 
-cdef inline bint has_room(const Hop *hop, const Hop *end, const int32_t *room) noexcept nogil:
-    cdef int32_t short = 0
-    while hop < end:
-        short |= (room[hop[0].link] - hop[0].need) | (room[hop[1].link] - hop[1].need)
-        short |= (room[hop[2].link] - hop[2].need) | (room[hop[3].link] - hop[3].need)
-        hop += 4
-    return short >= 0
-
-
-cdef inline void release(
+cdef inline int32_t release(
     const Hop *hop, const Hop *end, int32_t *room, int32_t calls
 ) noexcept nogil:
+    """Give back the units of so many calls. The result is negative if a link is now overfull."""
+    cdef int32_t left, least = 0
     cdef int i
     while hop < end:
         for i in range(4):
-            room[hop[i].link] += calls * hop[i].need
+            left = room[hop[i].link] + calls * hop[i].need
+            room[hop[i].link] = left
+            least |= left
         hop += 4
+    return least
 
 
 cdef class Links(Chain):
@@ -66,12 +62,16 @@ cdef class Links(Chain):
 cdef class LiveCalls(Links):
     """Arrivals come from an alias table and departures from a list of the calls in progress.
 
-    Table value k is an arrival of class k, and size + k a probe: it sees whether a call of a rare
-    class would be blocked, and changes nothing. Calls of class k end at `keep[k]` times `fastest`.
+    The chain is uniformised for a block of ticks at a time, as if the list had a few more places
+    than calls. So a block's choices can be drawn ahead, and an event takes no branch that is hard
+    to foresee. Each choice is a place in `calls`: from 0 on, the list; at -1 - k, an arrival of
+    class k; at -1 - size - k, a probe, which only sees whether a rare class would be blocked.
+    Calls of class k end at `keep[k]` times `fastest`.
     """
 
     cdef const double[::1] cells, keep
-    cdef int32_t[::1] calls
+    cdef int32_t[::1] places
+    cdef int32_t *calls
     cdef int64_t live
     cdef int bits
     cdef double offered, fastest
@@ -81,59 +81,90 @@ cdef class LiveCalls(Links):
         Links.__init__(self, generator, x, first, hops, capacity)
         self.cells, self.offered, self.keep, self.fastest = cells, offered, keep, fastest
         self.bits = (len(cells) // 3).bit_length() - 1
-        self.calls = np.empty(int(np.sum(x)) + MOST_EVENTS, np.int32)
+        self.places = np.empty(2 * self.size + int(np.sum(x)) + WORK // EVENT + 2 * DRAWS, np.int32)
+        self.calls = &self.places[2 * self.size]
         for k in range(self.size):
+            self.calls[-1 - k] = self.calls[-1 - self.size - k] = <int32_t> k
             for _call in range(<int64_t> self.x[k]):
                 self.calls[self.live] = <int32_t> k
                 self.live += 1
 
     cdef void walk(self, double until) noexcept nogil:
+        cdef int64_t choices[DRAWS]
+        cdef int64_t ticks, places
+        cdef double tick, needed
+        while self.clock < until and self.work < WORK:
+            places = self.live + 3 + min(self.live // 4, 20)
+            tick = 1 / (self.offered + places * self.fastest)
+            needed, ticks = (until - self.clock) / tick, DRAWS
+            if needed < DRAWS:  # shorter ticks, with more of them idle, end just on time
+                ticks = <int64_t> needed + 1
+                tick = (until - self.clock) / ticks
+            self.choose(choices, ticks, tick, places)
+            if self.play(choices, ticks, tick, places) and needed < DRAWS:
+                self.clock = until
+            self.clock = min(self.clock, until)
+
+    cdef void choose(
+        self, int64_t *choices, int64_t ticks, double tick, int64_t places
+    ) noexcept nogil:
         cdef const AliasCell *cells = <const AliasCell *> &self.cells[0]
+        cdef uint64_t words[2 * DRAWS]
+        cdef double arriving = self.offered * tick, leaving = places * self.fastest * tick
+        cdef int64_t arrivals = <int64_t> (arriving * 2.0 ** 62)
+        cdef int64_t events = <int64_t> ((arriving + leaving) * 2.0 ** 62)
+        cdef int64_t i, point, place, arrival
+        cdef int bits = self.bits
+        fill_words(self.g, words, (ticks + 3) // 4 * 8)
+        for i in range(ticks):
+            point = words[2 * i] >> 2
+            arrival = -1 - <int64_t> from_alias(cells, bits, words[2 * i + 1])
+            place = to_index(words[2 * i + 1], places) if point < events else places
+            choices[i] = place ^ ((place ^ arrival) & ((point - arrivals) >> 63))
+
+    cdef bint play(
+        self, const int64_t *choices, int64_t ticks, double tick, int64_t places
+    ) noexcept nogil:
+        """False if the calls outgrew their places before the last tick."""
         cdef const Hop *hops = self.route(0)
         cdef const int64_t *first = &self.first[0]
         cdef const double *keep = &self.keep[0] if self.keep.shape[0] else NULL
         cdef int32_t *room = &self.room[0]
-        cdef int32_t *calls = &self.calls[0]
+        cdef int32_t *calls = self.calls
         cdef Entry *entries = self.entries
-        cdef int64_t i, k, slot, real, fits, events = 0, size = self.size
-        cdef int64_t live = self.live, work = self.work
-        cdef double total, point, clock = self.clock
-        cdef double offered = self.offered, fastest = self.fastest
-        while work < WORK:
-            i = self.draw()
-            total = offered + live * fastest
-            clock += self.draws.wait[i] / total
-            if clock >= until:
-                clock = until
-                break
-            work += EVENT
-            point = to_uniform(self.draws.choice[i]) * total
-            if point < offered or live == 0:
-                k = <int64_t> from_alias(cells, self.bits, self.draws.detail[i])
-                real = k < size
-                k -= size * (1 - real)
-                fits = has_room(hops + first[k], hops + first[k + 1], room)
-                entries[k].trials += 1
-                entries[k].hits += 1 - fits
-                events += real
-                fits &= real
-                release(hops + first[k], hops + first[k + 1], room, -<int32_t> fits)
-                change(entries, &self.census, k, fits, clock)
-                calls[live] = <int32_t> k
-                live += fits
-            else:
-                slot = to_index(self.draws.detail[i], live)
-                k = calls[slot]
-                if keep != NULL and point - offered > keep[k] * (total - offered):
-                    continue
-                live -= 1
-                calls[slot] = calls[live]
-                events += 1
-                release(hops + first[k], hops + first[k + 1], room, 1)
-                change(entries, &self.census, k, -1, clock)
+        cdef int64_t i = 0, idle = 0, work = 0, live = self.live, size = self.size
+        cdef int64_t k, choice, arrives, step, top, swap
+        cdef double clock = self.clock
+        cdef bint overfull
+        while i < ticks and live <= places:
+            choice = choices[i]
+            clock += tick
+            i += 1
+            if choice >= live or (
+                keep != NULL and choice >= 0 and next_uniform(self.g) > keep[calls[choice]]
+            ):
+                idle += 1
+                continue
+            k, arrives = calls[choice], choice >> 63  # -1 for an arrival, else 0
+            step = -1 - 2 * arrives
+            entries[k].trials -= arrives
             work += first[k + 1] - first[k]
-        self.clock, self.live, self.work = clock, live, work
-        self.events += events
+            overfull = release(hops + first[k], hops + first[k + 1], room, <int32_t> -step) < 0
+            if overfull or choice < -size:
+                release(hops + first[k], hops + first[k + 1], room, 1)
+                entries[k].hits += overfull
+                idle += choice < -size
+                continue
+            change(entries, &self.census, k, step, clock)
+            # An arrival is copied to the top of the list; the top is copied over a departure.
+            top = live - 1 - arrives
+            swap = (choice ^ top) & arrives
+            calls[choice ^ swap] = calls[top ^ swap]
+            live += step
+        self.clock, self.live = clock, live
+        self.events += i - idle
+        self.work += EVENT * i + work
+        return i == ticks
 
 
 @cython.final

@@ -10,7 +10,7 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from elementary cimport own_exp, own_log, vlog
 from generator cimport (
-    Generator, fill_words, next_word, to_index, to_uniform, vto_uniform,
+    Generator, fill_words, next_uniform, next_word, to_index, to_uniform, vto_uniform,
 )
 from lanes cimport WIDTH, uload, vstore
 from samplers cimport AliasCell, from_alias, next_poisson
@@ -22,8 +22,6 @@ cdef enum:
     DRAWS = 128
     WORK = 8_000_000  # in one call, in units of about a link visited
     EVENT = 8  # the work of an event, apart from its route
-
-MOST_EVENTS = WORK // EVENT + 1  # in one call
 
 
 cdef struct Entry:  # one class or station, on one cache line
@@ -172,20 +170,16 @@ cdef class Chain:
             self.x[k] = self.entries[k].x
 
     @cython.final
-    cdef inline int64_t draw(self) noexcept nogil:
-        if self.drawn == DRAWS:
-            refill(self.g, &self.draws)
-            self.drawn = 0
-        self.drawn += 1
-        return self.drawn - 1
-
-    @cython.final
     cdef inline int64_t wait(self, double total, double until) noexcept nogil:
         """Move on to the next event and return its place in `draws`, or -1 if there is none."""
         cdef int64_t i
         if self.work >= WORK:
             return -1
-        i = self.draw()
+        if self.drawn == DRAWS:
+            refill(self.g, &self.draws)
+            self.drawn = 0
+        i = self.drawn
+        self.drawn += 1
         self.clock += self.draws.wait[i] / total if total > 0 else INFINITY
         if self.clock >= until:  # waits have no memory, so the rest of this one can be dropped
             self.clock = until

@@ -6,10 +6,12 @@ or down at random in each block of ticks, so that no rate is biased, however sma
 """
 
 cimport cython
-from libc.stdint cimport INT32_MAX, int32_t, int64_t, uint64_t
+from libc.stdint cimport INT32_MAX, int32_t, int64_t, uint8_t, uint64_t
 
 from generator cimport Generator, fill_words, next_uniform
-from lanes cimport WIDTH
+cimport lanes  # no-cython-lint: it asks for a build for each instruction set
+
+import numpy as np
 
 
 cdef extern from "int_lanes.h" nogil:
@@ -22,6 +24,8 @@ cdef extern from "int_lanes.h" nogil:
     ints iless(ints a, ints b)
     ints iequal(ints a, ints b)
     ints imin(ints a, ints b)
+    ints isigned(ints a, ints plus, ints minus)
+    ints isquare(ints a)
 
 
 cdef enum:
@@ -32,8 +36,6 @@ cdef enum:
 
 cdef enum:  # the rows of `sums`
     AREA, SQUARE, HITS
-
-VECTOR_WIDTH = WIDTH
 
 
 cdef struct Block:
@@ -47,6 +49,19 @@ cdef struct Block:
 
 cdef inline int32_t rounded(Generator *g, double length) noexcept nogil:
     return <int32_t>(length + next_uniform(g))
+
+
+cdef void count_codes(
+    Block *block, int ticks, const int32_t *ranks, uint8_t *few, double *visits, int64_t states
+) noexcept nogil:
+    """Counts go into bytes, which stay in the cache, and carry over into `visits`."""
+    cdef int64_t t, lane, cell
+    for t in range(ticks):
+        for lane in range(LANES):
+            cell = lane * states + ranks[block.codes[t][lane]]
+            few[cell] += 1
+            if few[cell] == 0:
+                visits[cell] += 256
 
 
 cdef class Lanes:
@@ -77,9 +92,11 @@ cdef class Lanes:
         cdef Block block
         cdef Generator *g = <Generator *> &generator[0]
         cdef int64_t done = 0, taken = 0, events = 0, stop
-        cdef int count, k, lane, row, t
+        cdef int count, k, lane, row
         cdef bint coded = visits.shape[1] > 0
         cdef int32_t *draws = &block.draws[0][0]
+        cdef int64_t state, states = visits.shape[1]
+        cdef uint8_t[:, ::1] few = np.zeros((LANES, states), np.uint8)
         with nogil:
             for k in range(self.size):
                 block.radix[k] = radix[k] if coded else 0
@@ -97,12 +114,7 @@ cdef class Lanes:
                         for k in range(self.size):
                             sums[lane, row, k] += block.sums[row][k][lane]
                 if coded:
-                    for t in range(count):
-                        for lane in range(LANES):
-                            block.codes[t][lane] = ranks[block.codes[t][lane]]
-                    for t in range(count):
-                        for lane in range(LANES):
-                            visits[lane, block.codes[t][lane]] += 1
+                    count_codes(&block, count, &ranks[0], &few[0, 0], &visits[0, 0], states)
                 if taken < trail.shape[1] and done == (taken + 1) * spacing:
                     for lane in range(LANES):
                         for k in range(self.size):
@@ -111,11 +123,14 @@ cdef class Lanes:
             for k in range(self.size):
                 for lane in range(LANES):
                     x[lane, k] = block.x[k][lane]
+            for lane in range(LANES):
+                for state in range(states):
+                    visits[lane, state] += few[lane, state]
         return events
 
 
 cdef struct Call:
-    ints x, area, square, admissible
+    ints x, ending, area, square, admissible  # `ending` is x * departure
     ints arrival_end, departure, radix
     ints need[2]
 
@@ -124,8 +139,8 @@ cdef struct Call:
 cdef class Calls(Lanes):
     """A loss network whose links are bit fields in one or two words.
 
-    A field holds the link's free capacity under a guard bit. Subtracting a call's needs from the
-    word clears a guard just where the call does not fit, so one test covers its whole route.
+    A field counts the link's used units, from such a start that one unit too many carries into a
+    guard bit. So adding a call's needs to the word tests its whole route at once.
     """
 
     cdef const double[::1] arrival, departure
@@ -146,7 +161,7 @@ cdef class Calls(Lanes):
         cdef int32_t offered = 0
         cdef bint wide = self.guard[1] != 0
         cdef ints zero = isplat(0), guard0 = isplat(self.guard[0]), guard1 = isplat(self.guard[1])
-        cdef ints room0, room1, next0, next1, draw, end, events, code, x
+        cdef ints used0, used1, next0, next1, draw, end, events, code, x
         cdef ints arrived, departed, below, fits, up, down
         for k in range(size):
             offered += rounded(g, self.arrival[k])
@@ -156,36 +171,38 @@ cdef class Calls(Lanes):
             calls[k].radix = isplat(block.radix[k])
         for part in range(LANES // INTS_WIDTH):
             lane = part * INTS_WIDTH
-            room0, room1, events = isplat(self.empty[0]), isplat(self.empty[1]), zero
+            used0, used1, events = isplat(self.empty[0]), isplat(self.empty[1]), zero
             for k in range(size):
                 call = &calls[k]
                 call.x = iload(&block.x[k][lane])
+                call.ending = call.x * call.departure
                 call.area = call.square = call.admissible = zero
-                room0 -= call.x * call.need[0]
-                room1 -= call.x * call.need[1]
+                used0 += call.x * call.need[0]
+                used1 += call.x * call.need[1]
             for t in range(ticks):
                 draw = iload(&block.draws[t][lane]) & isplat(INT32_MAX)
-                end, next0, next1 = isplat(offered), room0, room1
+                end, next0, next1 = isplat(offered), used0, used1
                 arrived, departed = zero, iless(draw, end)
                 for k in range(size):
                     call = &calls[k]
                     x = call.x
-                    fits = iequal(~(room0 - call.need[0]) & guard0, zero)
+                    fits = iequal((used0 + call.need[0]) & guard0, zero)
                     if wide:
-                        fits &= iequal(~(room1 - call.need[1]) & guard1, zero)
+                        fits &= iequal((used1 + call.need[1]) & guard1, zero)
                     below = iless(draw, call.arrival_end)
                     up, arrived = below & ~arrived & fits, below
-                    end += x * call.departure
+                    end += call.ending
                     below = iless(draw, end)
                     down, departed = below & ~departed, below
-                    call.x = x - up + down
-                    next0 += (down & call.need[0]) - (up & call.need[0])
+                    call.x = x + (down - up)
+                    call.ending += isigned(call.departure, up, down)
+                    next0 += isigned(call.need[0], up, down)
                     if wide:
-                        next1 += (down & call.need[1]) - (up & call.need[1])
+                        next1 += isigned(call.need[1], up, down)
                     call.area += x
-                    call.square += x * x
+                    call.square += isquare(x)
                     call.admissible += fits
-                room0, room1 = next0, next1
+                used0, used1 = next0, next1
                 events -= departed
                 if coded:
                     code = zero

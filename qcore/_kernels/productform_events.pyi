@@ -7,8 +7,6 @@ from qcore._types import Floats, Ints, Words
 
 _Int32s: TypeAlias = NDArray[np.int32]
 
-MOST_EVENTS: int
-
 def hash_table(keys: Words, bits: int) -> _Int32s: ...
 def metropolis(
     rows: Floats, offsets: Floats, rates: Floats, first: Ints, target: Ints

@@ -7,8 +7,6 @@ from qcore._types import Floats, Words
 
 _Int32s: TypeAlias = NDArray[np.int32]
 
-VECTOR_WIDTH: int
-
 class Lanes:
     def run(
         self,

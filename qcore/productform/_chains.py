@@ -51,6 +51,8 @@ def plan(model: Network, time: float, census: Census | None) -> Plan:
         chains = 8 if time < 16 * usual else 16 if time < 512 * usual else 32
     else:
         chains = 32 if census else 64
+    if census and len(census.states) > max(time * _engines.event_rate(model) / 1000, 10**4):
+        chains = min(chains, 16)  # each has a table to clear and add up
     if time * _engines.event_rate(model) > 1e7:
         engine = _engines.fastest(model, time / chains, chains, census)
         work = time * engine.seconds / (1 + (len(census.states) if census else 0) / 1e4)

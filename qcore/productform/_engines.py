@@ -154,7 +154,7 @@ def fastest(model: Network, length: float, chains: int, census: Census | None) -
         if ticking and 32 <= length * ticking.pace < 2**52 and (census is None or census.dense):
             options.append(ticking)
     best = min(filter(None, options), key=lambda engine: engine.seconds, default=None)
-    return best if best and best.seconds < event_rate(model) * 80e-9 else retunable(model)
+    return best if best and best.seconds < event_rate(model) * 100e-9 else retunable(model)
 
 
 def _live_calls(model: Loss) -> Engine | None:
@@ -184,7 +184,7 @@ def _call_lanes(model: Loss) -> Engine | None:
     if (service[service > 0] * scale < 256).any():
         return None
     kernel = partial(lanes.Calls, model._arrival * scale, service * scale, *links.packed)
-    return _Lanes(kernel, _RANGE / scale, (0.5 + 0.5 * links.size) * 1e-9)
+    return _Lanes(kernel, _RANGE / scale, (0.5 + 0.7 * links.size) * 1e-9)
 
 
 def _most_departures(model: Loss) -> float:
@@ -204,13 +204,14 @@ def _most_departures(model: Loss) -> float:
 def _job_lanes(model: Network) -> Engine | None:
     if not isinstance(model, Stations) or len(model.rates) > 32 or not 0 < model._moves.nnz <= 64:
         return None
-    servers = model.servers
-    if isinstance(model, ClosedNetwork):
-        servers = np.minimum(servers, model.population)
-        if not 0 < model.population <= 10**6:
-            return None
-    elif servers.max() > 10**6 or (model._alone[0] / servers).max() > 0.9999:
+    load, servers = model._alone
+    closed = isinstance(model, ClosedNetwork)
+    jobs = model._range[1].max() if closed else load.max()
+    if not 0 < jobs <= 10**6 or (not closed and (load / servers).max() > 0.9999):
         return None  # 32 bits might not hold the sums
+    # Servers that are needed less than 1e-24 of the time would only add idle ticks.
+    needed = [max(queue.quantile(np.array([1e-24]))[0], 1) for queue in model._queues]
+    servers = np.minimum(np.minimum(servers, needed), model._range[1])
     moves = model._moves.tocoo()
     rate = np.append(model.rates, model._inflow)[moves.row] * moves.data
     most = np.append(servers, 1)[moves.row]
@@ -219,4 +220,4 @@ def _job_lanes(model: Network) -> Engine | None:
         return None
     places = (array.astype(np.int32) for array in (servers, moves.row, moves.col))
     kernel = partial(lanes.Jobs, *places, rate * scale)
-    return _Lanes(kernel, _RANGE / scale, (0.5 + 0.2 * len(servers) + 0.25 * moves.nnz) * 1e-9)
+    return _Lanes(kernel, _RANGE / scale, (0.5 + 0.3 * len(servers) + 0.4 * moves.nnz) * 1e-9)

@@ -67,7 +67,7 @@ class Links:
 
     @cached_property
     def packed(self) -> tuple[Int32s, Int32s, Int32s] | None:
-        """The needs, the capacities and the guard bits as fields of two words, if they fit."""
+        """The needs, the empty links and the guard bits as fields of two words, if they fit."""
         need, words = np.zeros((self.size, 2), np.int32), np.zeros((2, 2), np.int32)
         filled = [0, 0]
         for link in np.unique(self.link):
@@ -78,7 +78,7 @@ class Links:
             if shift + bits >= 31:
                 return None
             need[self.owner[hops], word] += (self.need[hops] << shift).astype(np.int32)
-            words[:, word] += [(capacity + (1 << bits)) << shift, 1 << bits << shift]
+            words[:, word] += [((1 << bits) - 1 - capacity) << shift, 1 << bits << shift]
             filled[word] += bits + 1
         return need, words[0], words[1]
 
