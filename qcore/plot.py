@@ -236,11 +236,12 @@ def flows(
         for (tail, head), share, amount in zip(segments, shares, np.abs(flow), strict=True):
             _mark_edge(ax, tail, head, share, f"{amount:.3g}" if len(edges) <= 25 else "")
     size = min(300, 9000 / len(names))
-    dots = ax.scatter(*points.T, s=size, c=prices, cmap="coolwarm", ec=_GREY, lw=0.4, zorder=3)
+    x, y = points.T
+    dots = ax.scatter(x, y, s=size, c=prices, cmap="coolwarm", ec=_GREY, lw=0.4, zorder=3)
     ax.figure.colorbar(dots, ax=ax, label="price", shrink=0.8)
-    for name, (x, y) in zip(names, points, strict=True) if few else ():
+    for name, (left, up) in zip(names, points, strict=True) if few else ():
         style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 7.5}
-        ax.text(x, y, plain(str(name)), parse_math=False, usetex=False, zorder=4, **style)
+        ax.text(left, up, plain(str(name)), parse_math=False, usetex=False, zorder=4, **style)
     ax.set_title(f"mean flows; the widest is {largest:.3g}", fontsize="medium")
     ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.08)

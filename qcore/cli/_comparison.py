@@ -86,7 +86,10 @@ def compare(
         "proportional": routing.ConstantSplit(np.divide(service, sum(service))),
         "shortest_queue": routing.ShortestQueue(),
     }
-    tuned = {"best_split": routing.ConstantSplit, "water_filling": routing.WaterFilling}
+    tuned: dict[str, Any] = {
+        "best_split": routing.ConstantSplit,
+        "water_filling": routing.WaterFilling,
+    }
     outcomes, doubts = [], defaultdict(list)
     with tqdm(_SHOWN, unit="policy", leave=False, disable=not progress) as bar:
         for name in bar:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from datetime import datetime
 from typing import Protocol
 
@@ -19,6 +20,7 @@ from qcore.traces._table import Cells, as_texts
 _EPOCH_SECONDS = (631_152_000, 4_102_444_800)  # 1990 to 2100
 _SERIAL_DAYS = (32_874, 55_153)  # 1990 to 2050, as spreadsheets count days
 _SERIAL_1970 = 25_569
+_LONG_INTEGER = re.compile(r" *[0-9]{16,19} *")
 _REACH = 9e18  # nanoseconds either side of zero that an int64 holds
 
 
@@ -150,7 +152,7 @@ class NumberClock:
         return self._numbers.kinds
 
     def read(self, cells: Cells) -> list[Ints]:
-        if cells.dtype == object and cells.str.fullmatch(r"\s*[0-9]{16,19}\s*").any():
+        if cells.dtype == object and any(map(_LONG_INTEGER.fullmatch, cells.tolist())):
             return [self._read_long(cells)]
         values = self._numbers.read(cells)
         valid = np.abs(values) < _REACH / self._unit
@@ -162,7 +164,7 @@ class NumberClock:
 
     def _read_long(self, cells: Cells) -> Ints:
         """Read text in which some integers have more digits than a float holds."""
-        long = cells.str.fullmatch(r"\s*[0-9]{16,19}\s*").to_numpy(dtype=bool)
+        long = cells.str.fullmatch(_LONG_INTEGER.pattern).to_numpy(dtype=bool)
         times = np.empty(len(cells), dtype=np.int64)
         times[long] = self.read(cells[long].map(int).astype(np.uint64))[0]
         if not long.all():

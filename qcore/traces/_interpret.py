@@ -39,6 +39,10 @@ class Interpreter:
         self._scan = Scan(table, self._columns, options)
         self._amounts = [table.names[at] for at in self._columns.amounts]
         self.warnings = list(table.warnings)
+        if table.separator and (odd := list(filter(_names.holds_a_time, table.names))):
+            self.warnings.append(
+                f"the column name {quote(odd[0])} holds a time: a row may have run into the header"
+            )
 
     def trace(self) -> Trace:
         """Read the table to its end."""

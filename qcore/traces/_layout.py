@@ -6,6 +6,7 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from qcore.traces import _names
 from qcore.traces._dates import style_of
@@ -44,6 +45,7 @@ def is_blank(row: Sequence[str]) -> bool:
     return not "".join(row).strip()
 
 
+@lru_cache(maxsize=1024)
 def type_of(cell: str) -> str:
     """Say what a cell looks like."""
     if not cell.strip():

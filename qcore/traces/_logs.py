@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from qcore.traces._faults import UnreadableError, quote
@@ -13,19 +14,23 @@ from qcore.traces._table import SAMPLE, Rows, Table, Wanted, as_text, object_cel
 
 _MAX_KEYS = 1000
 _MAX_DEPTH = 8
+_MAYBE_REMARK = re.compile(r"\n[\s#/`]")
 _REQUEST = re.compile(
-    r'\S+ \S+ [^"]*?\[(\d\d?/\w{3}/\d{4}:[^\]]*|\d{4}-\d\d-\d\dT[^\]]*)\] '
-    r'(?:[^"]*"[^"\\]*(?:\\.[^"\\]*)*" (\d{3}|-) (\d+|-))?'
+    r'\S+ \S+ (?:[^"\[]*\[)+?(\d\d?/\w{3}/\d{4}:[^\]]*|\d{4}-\d\d-\d\dT[^\]]*)\] '
 )
+_RESPONSE = re.compile(r'[^"]*"[^"\\]*(?:\\.[^"\\]*)*" (\d{3}|-) (\d+|-)')
 
 
-def _records(head: str, blocks: Iterator[str]) -> Iterator[tuple[list[int], list[str]]]:
+def _records(head: str, blocks: Iterator[str]) -> Iterator[tuple[Sequence[int], list[str]]]:
     """Yield the lines of each block with their numbers, but for blank lines and comments."""
     top = 1
     for block in itertools.chain([head], blocks):
         lines = block.split("\n")[:-1]
-        kept = [at for at, line in enumerate(lines) if not _is_remark(line)]
-        yield [top + at for at in kept], [lines[at] for at in kept]
+        if _is_remark(lines[0]) or _MAYBE_REMARK.search(block):
+            kept = [at for at, line in enumerate(lines) if not _is_remark(line)]
+            yield [top + at for at in kept], [lines[at] for at in kept]
+        else:
+            yield range(top, top + len(lines)), lines
         top += len(lines)
 
 
@@ -64,12 +69,21 @@ def _json_table(head: str, blocks: Iterator[str]) -> Table:
 
     def read(wanted: Wanted) -> Iterator[Rows]:
         for numbers, lines in _records(head, blocks):
-            records = list(map(_load, lines, numbers))
+            records = _load_all(lines, numbers)
             yield Rows({at: object_cells(_pick(records, paths[at]), numbers) for at in wanted})
 
     names = [".".join(path) for path in paths]
     columns = [list(map(as_text, _pick(sample, path))) for path in paths]
     return Table("JSON Lines", names, columns, read)
+
+
+def _load_all(lines: list[str], numbers: Sequence[int]) -> list[dict[str, Any]]:
+    """One call for the block is much faster than one a line, but can't name a bad line."""
+    with contextlib.suppress(ValueError, RecursionError):
+        records: list[Any] = json.loads("[" + ",\n".join(lines) + "]")
+        if len(records) == len(lines) and set(map(type, records)) <= {dict}:
+            return records
+    return list(map(_load, lines, numbers))
 
 
 def _load(line: str, number: int) -> dict[str, Any]:
@@ -97,21 +111,22 @@ def _pick(items: list[Any], path: tuple[str, ...]) -> list[Any]:
 
 
 def _access_table(head: str, blocks: Iterator[str]) -> Table:
-    def column(matches: list[re.Match[str]], at: int) -> list[str]:
-        cells = [match[at + 1] or "" for match in matches]
-        return ["0" if cell == "-" else cell for cell in cells] if at else cells
-
     def read(wanted: Wanted) -> Iterator[Rows]:
         for numbers, lines in _records(head, blocks):
-            matches = list(map(_request, lines, numbers))
-            yield Rows({at: text_cells(column(matches, at), numbers) for at in wanted})
+            columns = {at: _fields(lines, at) for at in {0, *wanted}}
+            if "" in columns[0]:
+                at = columns[0].index("")
+                raise UnreadableError(
+                    f"{quote(lines[at])} is not an access log line with a time", numbers[at]
+                )
+            yield Rows({at: text_cells(columns[at], numbers) for at in wanted})
 
-    sample = list(filter(None, map(_REQUEST.match, _first_lines(head))))
-    columns = [column(sample, at) for at in range(3)]
-    return Table("access log", ["time", "status", "bytes"], columns, read, events=True)
+    sample = [_fields(list(filter(_REQUEST.match, _first_lines(head))), at) for at in range(3)]
+    return Table("access log", ["time", "status", "bytes"], sample, read, events=True)
 
 
-def _request(line: str, number: int) -> re.Match[str]:
-    if match := _REQUEST.match(line):
-        return match
-    raise UnreadableError(f"{quote(line)} is not an access log line with a time", number)
+def _fields(lines: list[str], column: int) -> list[str]:
+    """Return the time, status or size on each line, or "" where it is absent."""
+    matches = map(_RESPONSE.match if column else _REQUEST.match, lines)
+    cells = [match[column or 1] if match else "" for match in matches]
+    return ["0" if cell == "-" else cell for cell in cells] if column else cells

@@ -74,6 +74,11 @@ def is_label(name: str) -> bool:
     return name == "#" or parts in (["no"], ["nr"]) or bool(parts and parts[-1] in _LABEL)
 
 
+def holds_a_time(name: str) -> bool:
+    """Tell whether a name has a time of day, or seconds since 1970, in it."""
+    return re.search(r"\d:\d\d:\d\d|\d{10}", name) is not None
+
+
 def is_unnamed(name: str) -> bool:
     """Tell whether a name is a mere placeholder."""
     return re.fullmatch(r"column\d+|Unnamed: \d+|\d+", name) is not None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -37,7 +38,7 @@ def number(cell: str, mark: str) -> float:
 
 def is_number(cell: str) -> bool:
     """Tell whether a cell is a number with either decimal mark."""
-    return not (np.isnan(number(cell, ".")) and np.isnan(number(cell, ",")))
+    return not (math.isnan(number(cell, ".")) and math.isnan(number(cell, ",")))
 
 
 def _proven_mark(cells: Iterable[str]) -> str | None:

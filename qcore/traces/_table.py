@@ -51,7 +51,10 @@ def text_cells(texts: Sequence[str] | NDArray[Any], lines: Any) -> Cells:
 
 def object_cells(objects: Sequence[Any], lines: Any) -> Cells:
     """Return Python objects as numbers if all of them are, and otherwise as strings."""
-    if set(map(type, objects)) <= {int, float}:
+    types = set(map(type, objects))
+    if types == {str}:
+        return text_cells(objects, lines)
+    if types <= {int, float}:
         numbers = np.array(objects)
         if numbers.dtype.kind in "if":
             return pd.Series(numbers, index=lines)

@@ -96,6 +96,8 @@ def test_a_line_end_too_few_or_too_many():
         read("time,path\n2024-01-20 10:00:00,/a2024-01-20 10:00:01,/b\n2024-01-20 10:00:05,/c,d\n")
     with pytest.raises(InputError, match="line 4: '23' stands alone"):
         read("time,n\n0,5\n60,1\n23\n120,4\n")
+    with pytest.warns(UserWarning, match="run into the header"):
+        read("time,path2024-01-20 10:00:00,/a\n2024-01-20 10:00:01,/b\n")
 
 
 def test_times_with_and_without_a_zone():
