@@ -79,7 +79,7 @@ class Numbers:
             return None
         first = cells[marked].iloc[0]
         seen = "." if "." in first else ","
-        if self._separator is None or (self._separator, seen) == (",", ","):
+        if seen == "," and self._separator in (",", None):
             return "."
         # Beside 987, the cells 1.204 and 2.310 are far more likely thousands than fractions.
         whole = cells[~marked].map(lambda cell: number(cell, seen)).max()

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from qcore.traces._faults import UnreadableError, quote
-from qcore.traces._layout import find_layout, is_blank, transpose
+from qcore.traces._layout import NUMBER, TIME, find_layout, is_blank, transpose, type_of
 from qcore.traces._streams import Stream
 from qcore.traces._table import BATCH, SAMPLE, Rows, Table, Wanted, as_text, object_cells
 
@@ -36,8 +36,14 @@ def _take(rows: Iterator[Any], count: int) -> list[Any]:
         return list(itertools.islice(rows, count))
 
 
+def _has_data(rows: list[Any]) -> bool:
+    """Tell a table from a sheet of notes."""
+    typed = (any(type_of(as_text(cell)) in (TIME, NUMBER) for cell in row) for row in rows[:200])
+    return sum(typed) > 2
+
+
 def workbook_table(stream: Stream, stack: ExitStack) -> Table:
-    """Read the first sheet that holds anything. `stack` closes the workbook."""
+    """Read the first sheet that holds data. `stack` closes the workbook."""
     try:
         import openpyxl
     except ImportError as error:
@@ -58,7 +64,7 @@ def workbook_table(stream: Stream, stack: ExitStack) -> Table:
             sheets.append((sheet.title, head, rows))
     if not sheets:
         raise UnreadableError("the workbook is empty")
-    title, head, rest = sheets[0]
+    title, head, rest = max(sheets, key=lambda sheet: _has_data(sheet[1]))
     texts = [list(map(as_text, row)) for row in head]
     widest = max(map(len, texts))
     layout = find_layout([row + [""] * (widest - len(row)) for row in texts])
@@ -77,5 +83,5 @@ def workbook_table(stream: Stream, stack: ExitStack) -> Table:
     table = Table(f"xlsx, sheet {quote(title)}", layout.names, columns, read, named=layout.named)
     table.remarks += layout.remarks
     if len(sheets) > 1:
-        table.warnings.append(f"only sheet {quote(title)} was read, the first of {len(sheets)}")
+        table.warnings.append(f"only sheet {quote(title)} was read, one of {len(sheets)}")
     return table

@@ -21,6 +21,10 @@ MINUTES, COUNTS = forms.counts()
 EVENT_ROWS, COUNT_ROWS = forms.event_rows(EVENTS), forms.count_rows(MINUTES, COUNTS)
 
 
+def dotted(number):
+    return f"{number:,}".replace(",", ".")
+
+
 def check_both(save):
     assert values(save(EVENT_ROWS), slot="10s") == PER_SLOT
     trace = read(save(COUNT_ROWS))
@@ -85,7 +89,7 @@ def test_minutes_and_noon():
         ("\t", "{:,}".format),
         (",", "{:,.2f}".format),
         (",", "{:e}".format),
-        (";", lambda n: f"{n:,}".replace(",", ".")),
+        (";", dotted),
         (";", lambda n: f"{n:,}".replace(",", ".") + ",0"),
         (";", lambda n: f"{n:,}".replace(",", "\N{NARROW NO-BREAK SPACE}")),
         (";", lambda n: f"{n:,}".replace(",", "'")),
@@ -131,8 +135,10 @@ def test_workbook_with_real_dates():
 
 def test_workbook_with_text_and_a_second_sheet():
     check_both(forms.workbook)
-    with pytest.warns(UserWarning, match="the first of 2"):
-        assert values(forms.workbook(COUNT_ROWS, [["notes"]])) == COUNTS
+    with pytest.warns(UserWarning, match="one of 3"):
+        assert values(forms.workbook([["notes"]], COUNT_ROWS, EVENT_ROWS)) == COUNTS
+    with pytest.raises(qcore.InputError, match="'4.321' may have"):
+        read(forms.workbook(forms.count_rows(MINUTES, COUNTS, number=dotted)))
 
 
 def test_json_lines_with_nested_keys():
