@@ -1,0 +1,268 @@
+"""The description of a flow network."""
+
+from collections.abc import Hashable, Iterable
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qcore import _checks as check
+from qcore._kernels.laplacian import components
+from qcore._model import Model
+from qcore._seeds import numpy_generator
+from qcore._types import Bools, Floats, Ints
+from qcore.descent._supplies import LARGEST, Supplies, width
+from qcore.descent._topology import Names, by_column, by_node, length, listed, read_edges
+
+
+class FlowNetwork(Model):
+    """A network whose nodes fail and whose supplies vary.
+
+    An edge is up while both its ends are, and a flow `x` on it costs `2 cosh(gamma x)`. The aim is
+    the least expected cost at which, in the mean, every node sends out its supply and keeps
+    within its capacity.
+
+    Parameters
+    ----------
+    edges : pairs (tail, head)
+        Node numbers from 0, or names. Flow may run either way, and counts as positive from tail
+        to head. Parallel edges are allowed.
+    supply : one number or law a node
+        Positive at sources and negative at sinks. The means must sum to 0 on each connected part.
+        One frozen SciPy law with array parameters, such as `stats.norm(means, 0.1)`, also serves.
+    availability : number, or one a node
+        The probability that a node is up. Nodes fail independently.
+    gamma : number, or one an edge
+        How steeply cost rises: about 1 over the flow that an edge carries with ease.
+    capacity : number, or one a node, optional
+        A cap on the mean of the absolute flows on a node's edges, summed, so that flow passing
+        through counts twice. `numpy.inf` leaves a node without one.
+    nodes : list of names, optional
+        The order of the nodes. By default, names are taken as they first appear in `edges`.
+
+    `supply`, `availability` and `capacity` may also map names to values. A node that is left out
+    has no supply, never fails and has no cap.
+
+    Attributes
+    ----------
+    edges : array of shape (edges, 2)
+        The tail and head of each edge, as positions in `nodes`.
+    nodes : sequence
+        The names, in the order that all arrays follow.
+    gamma, capacity : arrays
+        One entry an edge, and one a node (or None).
+    """
+
+    __module__ = "qcore.descent"
+    _fields = ("edges", "nodes", "gamma", "capacity", "_supply", "_availability")
+    edges: Ints
+    nodes: Names
+    gamma: Floats
+    capacity: Floats | None
+    _supply: Any  # Supplies, or the observed rows
+    _availability: Any  # a probability a node, or the observed rows
+    _observed: int  # the number of rows, or 0 for laws
+    _tails: Ints
+    _heads: Ints
+    _uptime: Floats  # of each edge
+    _mean: Floats  # of each supply
+    _parts: Ints  # each node's component, by the edges that are ever up
+
+    def __init__(
+        self,
+        edges: Any,
+        supply: Any,
+        availability: Any = 1.0,
+        gamma: ArrayLike = 1.0,
+        capacity: Any = None,
+        *,
+        nodes: Iterable[Hashable] | None = None,
+    ) -> None:
+        self._lay_out(edges, nodes, width(supply) or length(supply), gamma, capacity)
+        size = len(self.nodes)
+        laws = Supplies(by_node(supply, "supply", self.nodes, 0.0), size)
+        availability = by_node(availability, "availability", self.nodes, 1.0)
+        up = check.array(availability, "availability", size=size, low=0, high=1)
+        self._set(_supply=laws, _availability=up, _observed=0)
+        self._connect(up[self._tails] * up[self._heads], laws.mean)
+        self._require_balance(0.0)
+
+    @classmethod
+    def from_observations(
+        cls,
+        edges: Any,
+        up: Any,
+        supply: Any,
+        gamma: ArrayLike = 1.0,
+        capacity: Any = None,
+        *,
+        nodes: Iterable[Hashable] | None = None,
+    ) -> Self:
+        """A network known from a log, in which failures and supplies may depend on each other.
+
+        Parameters
+        ----------
+        edges, gamma, capacity, nodes
+            As for `FlowNetwork`.
+        up : array or DataFrame of shape (rows, nodes)
+            Whether each node was up, in the order of time. A DataFrame's columns are matched
+            to the nodes by name.
+        supply : array or DataFrame of shape (rows, nodes)
+            Each node's supply at the same moments; or one row that holds for all. The means must
+            balance to within their sampling error.
+        """
+        self = cls.__new__(cls)
+        shape = getattr(up, "shape", None) or (
+            0,
+            length(up[0]) if isinstance(up, list) and up else 0,
+        )
+        self._lay_out(edges, nodes, shape[-1], gamma, capacity)
+        states, supplies = self._read_rows(up, supply)
+        if len(states) < 2:
+            raise ValueError("up must have at least 2 rows")
+        self._set(_supply=supplies, _availability=states, _observed=len(states))
+        step = self._chunk
+        ups = sum(
+            (states[at : at + step, self._tails] & states[at : at + step, self._heads]).sum(axis=0)
+            for at in range(0, len(states), step)
+        )
+        self._connect(ups / len(states), supplies.mean(axis=0))
+        runs = [run.mean(axis=0) for run in np.array_split(supplies, min(len(supplies), 32))]
+        self._require_balance(imbalance_noise(runs, self._parts))
+        return self
+
+    @classmethod
+    def from_graph(
+        cls,
+        graph: Any,
+        supply: Any = "supply",
+        availability: Any = "availability",
+        gamma: Any = "gamma",
+        capacity: Any = "capacity",
+    ) -> Self:
+        """A network from a NetworkX graph, in the order of `graph.nodes` and `graph.edges`.
+
+        Parameters
+        ----------
+        graph : networkx.Graph, DiGraph, MultiGraph or MultiDiGraph
+            Flow may run against the direction of an edge.
+        supply, availability, capacity
+            The name of a node attribute, or values as for `FlowNetwork`. A node without the
+            attribute has no supply, never fails and has no cap.
+        gamma
+            The name of an edge attribute (1 where it is absent), or values as for `FlowNetwork`.
+        """
+        if not (hasattr(graph, "adj") and hasattr(graph, "nodes")):
+            raise TypeError(f"graph must be a NetworkX graph, not {check.show(graph)}")
+
+        def read(given: Any, name: str, view: Any, default: float) -> Any:
+            if not isinstance(given, str):
+                return given
+            values = [item[-1] for item in view(data=given, default=None)]
+            if all(value is None for value in values):
+                if given != name or name == "supply":
+                    raise ValueError(f"{name}: the graph has no attribute {given!r}")
+                return None if name == "capacity" else default
+            return [default if value is None else value for value in values]
+
+        return cls(
+            list(graph.edges()),
+            read(supply, "supply", graph.nodes, 0.0),
+            read(availability, "availability", graph.nodes, 1.0),
+            read(gamma, "gamma", graph.edges, 1.0),
+            read(capacity, "capacity", graph.nodes, np.inf),
+            nodes=list(graph.nodes),
+        )
+
+    def _lay_out(self, edges: Any, nodes: Any, size: int, gamma: Any, capacity: Any) -> None:
+        edges, nodes = read_edges(edges, nodes, size)
+        gamma = check.array(gamma, "gamma", size=len(edges), low=1e-30, high=1e30)
+        if capacity is not None:
+            capacity = by_node(capacity, "capacity", nodes, np.inf)
+            capacity = check.array(capacity, "capacity", size=len(nodes), low=0, infinite=True)
+        tails, heads = np.ascontiguousarray(edges.T)
+        self._set(edges=edges, nodes=nodes, gamma=gamma, capacity=capacity)
+        self._set(_tails=tails, _heads=heads)
+
+    def _connect(self, uptime: Floats, mean: Floats) -> None:
+        parts = components(len(mean), self._tails[uptime > 0], self._heads[uptime > 0])
+        self._set(_uptime=uptime, _mean=mean, _parts=parts)
+
+    def _require_balance(self, noise: Floats | float) -> None:
+        fault, _ = self._imbalance(self._mean, noise)
+        if fault:
+            raise ValueError(fault)
+
+    def _imbalance(self, mean: Floats, noise: Floats | float) -> tuple[str, list[Hashable]]:
+        """What is wrong with these mean supplies, if anything, and the smallest part at fault."""
+        totals = np.bincount(self._parts, mean)
+        off = np.abs(totals) > noise + 1e-7 * np.bincount(self._parts, np.abs(mean))
+        if not off.any():
+            return "", []
+        part = np.flatnonzero(off)[np.argmin(np.bincount(self._parts)[off])]
+        members = np.flatnonzero(self._parts == part)
+        where = listed(self.nodes, members)
+        if len(totals) > 1:
+            where += ", which no working edge joins to the rest"
+        fault = f"supply must balance in the mean, but sums to {totals[part]:.6g} over {where}"
+        return fault, [self.nodes[i] for i in members]
+
+    def _read_rows(self, up: Any, supply: Any) -> tuple[Bools, Floats]:
+        """Observed rows, checked, in the order of the nodes."""
+        up = by_column(up, "up", self.nodes)
+        if not (isinstance(up, np.ndarray) and up.dtype == bool and up.ndim == 2):
+            up = check.integers(up, "up", ndim=(1, 2), high=1, empty=True)
+        states = np.array(np.atleast_2d(up), dtype=bool, order="C")
+        supply = by_column(supply, "supply", self.nodes)
+        rows = check.array(supply, "supply", ndim=(1, 2), low=-LARGEST, high=LARGEST, empty=True)
+        for name, values in (("up", states), ("supply", rows)):
+            if values.shape[-1] != len(self.nodes):
+                raise ValueError(
+                    f"{name} must have {len(self.nodes)} columns, not {values.shape[-1]}"
+                )
+        if rows.ndim == 1:
+            rows = np.tile(rows, (len(states), 1))
+        if len(rows) != len(states):
+            raise ValueError(f"up has {len(states)} rows, but supply has {len(rows)}")
+        return check.frozen(states), check.frozen(rows)
+
+    @cached_property
+    def _chunk(self) -> int:
+        """The rows that are drawn at once."""
+        return max(1, min(4096, 2**20 // (len(self.nodes) + len(self.edges))))
+
+    def _rows(self, seed: int, stream: int, chunk: int) -> tuple[Bools, Floats]:
+        """One chunk of samples. A seed gives the same ones to every method and schedule."""
+        if self._observed:
+            rows = slice(chunk * self._chunk, (chunk + 1) * self._chunk)
+            return self._availability[rows], self._supply[rows]
+        rng = numpy_generator(seed, stream, chunk)
+        up = rng.random((self._chunk, len(self.nodes))) < self._availability
+        return up, self._supply.draw(rng, self._chunk)
+
+    def __repr__(self) -> str:
+        evidence = f", {self._observed:,} observed rows" if self._observed else ""
+        caps = "" if self.capacity is None else ", with capacities"
+        return f"FlowNetwork({len(self.nodes):,} nodes, {len(self.edges):,} edges{caps}{evidence})"
+
+
+def imbalance_noise(runs: list[Floats], parts: Ints) -> Floats:
+    """How far from 0 chance may take each part's total, from the mean supplies of runs of rows."""
+    from scipy.special import stdtrit
+
+    totals = np.array([np.bincount(parts, run) for run in runs])
+    reach = -stdtrit(len(runs) - 1, 1e-5 / totals.shape[1])
+    return np.asarray(reach * totals.std(axis=0, ddof=1) / np.sqrt(len(runs)))
+
+
+def centred(values: Floats, parts: Ints) -> Floats:
+    """Values for the nodes, or rows of them, less their mean over each part."""
+    if not parts.any():
+        return values - values.mean(axis=-1, keepdims=True)
+    sizes = np.bincount(parts)
+    if values.ndim == 1:
+        return values - (np.bincount(parts, values) / sizes)[parts]
+    order = np.argsort(parts, kind="stable")
+    sums = np.add.reduceat(values[:, order], np.cumsum(sizes) - sizes, axis=1)
+    return np.ascontiguousarray(values - (sums / sizes)[:, parts])

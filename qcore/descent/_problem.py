@@ -1,0 +1,91 @@
+"""The description of an expected loss on a box."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qcore import _checks as check
+from qcore._model import Model
+from qcore._noise import Noise, as_noise
+from qcore._sets import ConvexSet
+from qcore._tape import Function, trace
+from qcore._types import Floats, Ints
+
+MAX_VARIABLES = 1000  # the Hessian is dense
+
+
+class Problem(Model):
+    """Minimise `E loss(x, xi)` for `x` in a box.
+
+    Parameters
+    ----------
+    loss : function(x, xi)
+        One number for one sample, in plain NumPy; both arguments are vectors. It is traced, so it
+        needs no derivatives. It may have kinks, as `np.maximum` gives, but no jumps.
+    noise : laws, observed rows, or function(rng, n)
+        The source of `xi`: a list of independent laws, an array or DataFrame with one row an
+        observation, or a function that draws n rows.
+    domain : qcore.Box
+        Bounds may be infinite.
+    x0 : array_like
+        Where to start; it is moved into the box.
+    blocks : list, optional
+        The variables that a block mode moves together: lists of indices, such as `[[0, 2], [1]]`,
+        or the sizes of consecutive runs, such as `[2, 1]`. By default all form one block.
+    """
+
+    __module__ = "qcore.descent"
+    _fields = ("_loss", "_noise", "domain", "x0", "blocks")
+    domain: ConvexSet
+    x0: Floats
+    blocks: tuple[Ints, ...]
+    _loss: Function
+    _noise: Noise
+    _observed: int
+
+    def __init__(
+        self,
+        loss: Callable[[Any, Any], Any],
+        noise: Any,
+        domain: ConvexSet,
+        x0: ArrayLike,
+        blocks: Any = None,
+    ) -> None:
+        check.instance(domain, "domain", ConvexSet, "a qcore.Box")
+        if domain._parts:
+            raise ValueError("domain must be a box; compositional.Problem takes the other sets")
+        size = domain._size
+        if size > MAX_VARIABLES:
+            raise ValueError(f"domain must have at most {MAX_VARIABLES:,} variables, not {size:,}")
+        start = check.frozen(domain._project(check.array(x0, "x0", size=size)))
+        blocks, source = _read_blocks(blocks, size), as_noise(noise, "noise")
+        traced = trace(loss, "loss", [start], source.example, domain)
+        if traced.size != 1:
+            raise ValueError(f"loss must return one number, not {traced.size}")
+        self._set(_loss=traced, _noise=source, domain=domain, x0=start, blocks=blocks)
+        self._set(_observed=0 if source.rows is None else len(source.rows))
+
+    def __repr__(self) -> str:
+        return f"Problem({len(self.x0)} variables in {len(self.blocks)} blocks, {self.domain!r})"
+
+
+def _read_blocks(blocks: Any, size: int) -> tuple[Ints, ...]:
+    if blocks is None:
+        blocks = [size]
+    if isinstance(blocks, str) or not hasattr(blocks, "__len__"):
+        raise TypeError(f"blocks must be lists of indices, or sizes, not {check.show(blocks)}")
+    if all(isinstance(block, numbers.Real) for block in blocks):
+        sizes = check.integers(list(blocks), "blocks", low=1, high=size)
+        if sizes.sum() != size:
+            raise ValueError(f"the sizes in blocks must add up to {size}, not {sizes.sum()}")
+        blocks = np.split(np.arange(size), np.cumsum(sizes)[:-1])
+    indices = (np.arange(size)[block] if isinstance(block, slice) else block for block in blocks)
+    found = tuple(check.integers(block, "blocks", high=size - 1) for block in indices)
+    uses = np.bincount(np.concatenate(found), minlength=size)
+    if (uses != 1).any():
+        odd = np.flatnonzero(uses != 1)[0]
+        raise ValueError(f"blocks must hold each variable once, but hold {odd} {uses[odd]} times")
+    return found

@@ -1,0 +1,126 @@
+"""Nodes and edges as users give them, and values that follow their order."""
+
+import numbers
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore._types import Ints
+
+MAX_NODES = 10**7
+MAX_EDGES = 10**8
+
+Names = Sequence[Hashable]
+
+
+def read_edges(edges: Any, nodes: Iterable[Hashable] | None, size: int) -> tuple[Ints, Names]:
+    """The edges as node numbers, and the nodes' names. Numbered nodes are at least `size`."""
+    if hasattr(edges, "adj"):
+        raise TypeError("edges must be pairs of nodes; for a graph, use FlowNetwork.from_graph")
+    if hasattr(edges, "to_numpy"):
+        edges = edges.to_numpy()
+    if not (isinstance(edges, np.ndarray) and edges.dtype.kind in "iuf"):
+        edges = _pairs(edges)
+    elif edges.ndim != 2 or edges.shape[1] != 2:
+        raise ValueError(f"edges must have one row (tail, head) an edge, not shape {edges.shape}")
+    if not 0 < len(edges) <= MAX_EDGES:
+        raise ValueError(f"edges must hold from 1 to {MAX_EDGES:,} edges, not {len(edges):,}")
+    names: Names
+    if nodes is None and (
+        isinstance(edges, np.ndarray)
+        or all(issubclass(kind, numbers.Real) for kind in {type(v) for e in edges for v in e})
+    ):
+        numbered = check.integers(edges, "edges", ndim=2, high=MAX_NODES - 1)
+        names = range(max(int(numbered.max()) + 1, size))
+    else:
+        numbered, names = _number(edges.tolist() if isinstance(edges, np.ndarray) else edges, nodes)
+    loops = np.flatnonzero(numbered[:, 0] == numbered[:, 1])
+    if len(loops):
+        raise ValueError(f"edges[{loops[0]}] joins node {names[numbered[loops[0], 0]]!r} to itself")
+    return numbered, names
+
+
+def _pairs(edges: Any) -> list[tuple[Any, Any]]:
+    try:
+        rows = edges.tolist() if isinstance(edges, np.ndarray) else list(edges)
+        if any(isinstance(row, str | bytes) for row in rows):
+            raise TypeError
+        return [(tail, head) for tail, head in rows]
+    except (TypeError, ValueError):
+        raise TypeError(f"edges must be pairs (tail, head), not {check.show(edges)}") from None
+
+
+def _number(pairs: Sequence[Any], nodes: Iterable[Hashable] | None) -> tuple[Ints, Names]:
+    try:
+        if isinstance(nodes, str | set):
+            raise TypeError
+        names = tuple(dict.fromkeys(v for e in pairs for v in e) if nodes is None else nodes)
+        names = tuple(name.item() if isinstance(name, np.generic) else name for name in names)
+        index = {name: number for number, name in enumerate(names)}
+        numbered = np.array([(index[tail], index[head]) for tail, head in pairs], np.int64)
+    except TypeError:
+        raise TypeError("nodes must be a list of names, and edges must be pairs of them") from None
+    except KeyError as error:
+        raise ValueError(f"edges has the node {error}, which is not among the nodes") from None
+    if len(index) < len(names):
+        repeated = next(name for number, name in enumerate(names) if index[name] != number)
+        raise ValueError(f"nodes has {repeated!r} more than once")
+    return check.frozen(numbered), names
+
+
+def length(values: Any) -> int:
+    """The number of entries of a list in the order of the nodes; 0 for anything else."""
+    try:
+        return 0 if isinstance(values, Mapping | str) else len(values)
+    except TypeError:
+        return 0
+
+
+def by_node(values: Any, name: str, nodes: Names, default: float) -> Any:
+    """Put a mapping or a labelled Series in the order of the nodes. Anything else passes."""
+    if hasattr(values, "iloc") and values.ndim == 1 and _labelled(values.index, nodes):
+        if not values.index.is_unique:
+            raise ValueError(f"{name} has a node more than once")
+        values = values.to_dict()
+    if not isinstance(values, Mapping):
+        return values
+    unknown = set(values).difference(nodes)
+    if unknown:
+        raise ValueError(f"{name} has an entry for {min(unknown, key=str)!r}, which is not a node")
+    return [values.get(node, default) for node in nodes]
+
+
+def by_column(rows: Any, name: str, nodes: Names) -> Any:
+    """Put the columns of a DataFrame, or a labelled row, in the order of the nodes."""
+    if isinstance(rows, Mapping):
+        labels = list(rows)
+    elif hasattr(rows, "iloc") and _labelled(rows.keys(), nodes):
+        labels = list(rows.keys())
+    else:
+        return rows
+    odd = set(labels).symmetric_difference(nodes)
+    if odd or len(labels) != len(nodes):
+        culprit = f", but differs at {min(odd, key=str)!r}" if odd else ""
+        raise ValueError(f"{name} must have one column for each node{culprit}")
+    if hasattr(rows, "columns"):
+        return rows[list(nodes)].to_numpy()
+    try:
+        return np.array([rows[node] for node in nodes]).T
+    except ValueError:
+        raise ValueError(f"{name} must have columns of equal length") from None
+
+
+def _labelled(labels: Any, nodes: Names) -> bool:
+    """Whether pandas labels name nodes, rather than count positions or describe them."""
+    if isinstance(nodes, range):
+        return set(labels) == set(nodes)
+    return set(labels) == set(nodes) or list(labels) != list(range(len(nodes)))
+
+
+def listed(nodes: Names, which: Iterable[int]) -> str:
+    """A few nodes by name, for a message."""
+    names = [nodes[i] for i in which]
+    more = f" and {len(names) - 8:,} more" if len(names) > 8 else ""
+    return f"node{'s' * (len(names) > 1)} {', '.join(map(repr, names[:8]))}{more}"

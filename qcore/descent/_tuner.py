@@ -1,0 +1,156 @@
+"""Prices for a live network, from rows as they are observed."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore import _storage as storage
+from qcore._estimate import Estimate
+from qcore._fingerprint import fingerprint
+from qcore._result import Result
+from qcore._seeds import seed_of
+from qcore._types import Floats, Path, Rng, State
+from qcore.descent._flow_result import history_row, sampled_result, solve_tally, x_of
+from qcore.descent._flow_search import sweeps_result
+from qcore.descent._network import FlowNetwork, imbalance_noise
+from qcore.descent._settings import read_settings
+from qcore.descent._sweeps import Sweeps
+from qcore.descent._tally import batch_width, count, join, means, total
+
+_KIND = "descent.Tuner"
+
+
+class Tuner:
+    """Learns a network's prices and flows from a stream of rows, in constant memory.
+
+    Parameters
+    ----------
+    network : FlowNetwork
+        Gives the edges, gamma and capacities. Its supplies and availabilities are not used, so
+        `FlowNetwork(edges, supply=0)` serves.
+    method, mode, scaling, standby, step, decay, price_bound
+        As for `minimize`. With a `mode`, or `method="sa"`, each row takes one step. Otherwise
+        the rows so far are solved exactly whenever an answer is read.
+    rng : None, int or Generator
+        Orders the nodes for `mode="random"`.
+    """
+
+    __module__ = "qcore.descent"
+
+    def __init__(
+        self,
+        network: FlowNetwork,
+        *,
+        method: str = "descent",
+        mode: str | None = None,
+        scaling: str = "newton",
+        standby: float = 0.0,
+        step: float | None = None,
+        decay: float | None = None,
+        price_bound: float | None = None,
+        rng: Rng = None,
+    ) -> None:
+        self._network = check.instance(network, "network", FlowNetwork, "a FlowNetwork")
+        self._settings = read_settings(method, mode, scaling, standby, step, decay, price_bound)
+        seed = seed_of(rng)
+        self._sweeps = None if self._settings.automatic else Sweeps(network, self._settings)
+        self._state: State = self._sweeps.start(seed) if self._sweeps else {}
+        self._state.update(samples=0, tally=None)
+        self._result: Result | None = None
+
+    def update(self, up: Any, supply: Any) -> None:
+        """Take in one row, or many in the order of time.
+
+        Parameters
+        ----------
+        up, supply
+            Whether each node was up, and its supply, as for `FlowNetwork.from_observations`.
+            Rows that are refused change nothing.
+        """
+        network, state, sweeps = self._network, self._state, self._sweeps
+        up, supply = network._read_rows(up, supply)
+        while len(up):
+            self._result = None
+            size = min(len(up), sweeps.room(state) if sweeps else network._chunk)
+            width = batch_width(network, state["samples"] + size, logged=True)
+            fresh = count(network, up[:size], supply[:size], state["samples"], width)
+            if sweeps:
+                sweeps.advance(state, up[:size], supply[:size], np.arange(1, size + 1))
+            state.update(tally=join(state["tally"], fresh), samples=state["samples"] + size)
+            up, supply = up[size:], supply[size:]
+
+    @property
+    def x(self) -> Floats:
+        """The method's prices so far, followed by its tolls if there are capacities."""
+        if self._sweeps:
+            return self._sweeps.x(self._state)
+        if self._state["tally"] is None:
+            return np.zeros(len(self._network.nodes) * (1 if self._network.capacity is None else 2))
+        tally, bound = self._state["tally"], self._settings.price_bound
+        return x_of(solve_tally(self._network, tally, bound).point)
+
+    @property
+    def prices(self) -> Estimate:
+        """As in `result()`."""
+        return self._estimate("prices")
+
+    @property
+    def tolls(self) -> Estimate:
+        """As in `result()`."""
+        return self._estimate("tolls")
+
+    @property
+    def flows(self) -> Estimate:
+        """As in `result()`."""
+        return self._estimate("flows")
+
+    @property
+    def mean_flows(self) -> Estimate:
+        """As in `result()`."""
+        return self._estimate("mean_flows")
+
+    def _estimate(self, name: str) -> Estimate:
+        if self._result is None:
+            self._result = self.result()
+        estimate: Estimate = self._result[name]
+        return estimate
+
+    def result(self) -> Result:
+        """What `minimize` would return for the rows so far. The tuner's own course is unchanged."""
+        network, state, tally = self._network, self._state, self._state["tally"]
+        if tally is None:
+            raise ValueError("the tuner has seen no rows yet: call update first")
+        if self._sweeps:
+            result = sweeps_result(self._sweeps, state, None)
+        else:
+            solution = solve_tally(network, tally, self._settings.price_bound)
+            history = [history_row(solution.point, 1, state["samples"])]
+            updates = np.ones(len(network.nodes), np.int64)
+            result = sampled_result(solution, tally, steps=1, updates=updates, history=history)
+        if len(tally["batches"]) > 1:
+            runs = [means(network, sums)[1] for sums in tally["batches"]]
+            noise = imbalance_noise(runs, network._parts)
+            fault, culprits = network._imbalance(means(network, total(tally))[1], noise)
+            if fault:
+                result.update(success=False, message=fault, at_fault=culprits)
+        return result
+
+    def save(self, path: Path) -> None:
+        """Write the state to the file at `path`."""
+        storage.save(path, _KIND, self._identity(), self._state)
+
+    def load(self, path: Path) -> Self:
+        """Restore the state from `path`, written by a tuner built the same way; return self."""
+        self._state, _ = storage.load(path, _KIND, self._identity())
+        self._result = None
+        return self
+
+    def _identity(self) -> dict[str, str]:
+        network = self._network
+        shape = network.edges, network.nodes, network.gamma, network.capacity, network._parts
+        named = {"network": shape, **vars(self._settings)}
+        return {name: fingerprint(value) for name, value in named.items()}
+
+    def __repr__(self) -> str:
+        return f"Tuner({self._network!r}, {self._state['samples']:,} rows seen)"
