@@ -6,7 +6,7 @@ from libc.string cimport memcpy
 from elementary cimport own_exp, own_log, own_log1p
 from generator cimport STREAMS, Generator, fill_words
 from lanes cimport WIDTH
-from samplers cimport BLOCK, AliasCell, Law, fill_draws
+from samplers cimport BLOCK, DIRECT, AliasCell, Law, fill_draws
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def fill(uint64_t[::1] generator, const int64_t[::1] law, const double[::1] tabl
         while done < out.shape[0]:
             count = min(<Py_ssize_t> BLOCK, out.shape[0] - done)
             fill_draws(<Generator *> &generator[0], <const Law *> &law[0], &tables[0], block,
-                       (count + 31) // 32 * 32)
+                       (count + 63) // 64 * 64)
             memcpy(&out[done], block, count * sizeof(double))
             done += count
 
@@ -84,3 +84,27 @@ def alias_table(const double[::1] values, const double[::1] weights):
         else:
             small -= 1
     return table
+
+
+def ziggurat():
+    """The widths of the exponential law's layers, and the masses of the pieces that they leave."""
+    widths, masses = np.full(DIRECT, -1.0), np.zeros(DIRECT)
+    cdef double[::1] width = widths, mass = masses
+    cdef double floor = 0, right = 20, low, high, x, height
+    cdef Py_ssize_t j, _step
+    for j in range(DIRECT):
+        # A layer of area 1/DIRECT on this floor, as wide as the density allows.
+        low, high = min(1.0, right / 2), right
+        if low * (own_exp(-low) - floor) < 1.0 / DIRECT:
+            mass[j] = 1 - floor - floor * right
+            break
+        for _step in range(60):
+            x = (low + high) / 2
+            if x * (own_exp(-x) - floor) > 1.0 / DIRECT:
+                low = x
+            else:
+                high = x
+        height = own_exp(-low)
+        width[j], mass[j] = low, height - floor - floor * (right - low)
+        floor, right = height, low
+    return widths, masses

@@ -244,6 +244,7 @@ def advance(int mode, Py_ssize_t slots, uint64_t[::1] generator, const int64_t[:
         memcpy(b.queue, &queue[0, 0, 0], 2 * field * sizeof(double))
         memset(b.sums, 0, 3 * field * sizeof(double))
         memcpy(b.sums + 3 * field, &settings[0, 0, 0], settings.shape[0] * field * sizeof(double))
+        memset(&uniform_law, 0, sizeof(Law))
         uniform_law.kind = UNIFORM
         while done < slots:
             b.slots = min(<Py_ssize_t> DEPTH, slots - done)
@@ -251,7 +252,7 @@ def advance(int mode, Py_ssize_t slots, uint64_t[::1] generator, const int64_t[:
             while count >= 2 * b.slots * LANES:
                 count //= 2
             if mode == RANDOM or mode == SHORTEST:
-                fill_draws(g, &uniform_law, NULL, uniform, count)
+                fill_draws(g, &uniform_law, &tables[0], uniform, count)
             if trace.shape[0]:
                 replay(&trace[0], trace.shape[0], &position[0], b.slots, work)
             else:

@@ -59,105 +59,200 @@ static inline double next_poisson(Generator *g, double mean) {
     }
 }
 
-/* The first `filled` cells of a direct table hold whole multiples of 1/DIRECT of each value's
- * probability, so ten bits and one look-up make most draws. A draw that lands on a later cell
- * goes to an alias table of the remainders, so no probability is rounded. */
-static inline void fill_direct(Generator *g, const double *direct, int filled,
-                               const AliasCell *rest, int bits, double *out, int n) {
-    typedef int16_t shorts __attribute__((vector_size(8 * WIDTH)));
+/* table[cell] for WIDTH cells that lie `step` apart. Plain loads beat the AVX2 gather. */
+INLINE vec look_up(const double *table, const uint16_t *cells, int64_t step) {
+    vec values = {0};
+    for (int64_t j = 0; j < WIDTH; j++) values[j] = table[cells[j * step] & (DIRECT - 1)];
+    return values;
+}
+
+/* The three samplers below share one idea. A small table holds whole multiples of a cell's share of
+ * the probability, and makes nearly every draw. Its other cells are misses, which go to an alias
+ * table of the remainders. So no probability is rounded. */
+
+/* DIRECT values, of which the misses are negative. */
+static inline void fill_direct(Generator *g, const double *direct, const AliasCell *rest, int bits,
+                               double *out, int64_t n) {
     uint64_t words[BLOCK / 4] __attribute__((aligned(64)));
-    uint64_t missed[BLOCK / 64] = {0};
-    const uint16_t *cell = (const uint16_t *)words;
     fill_words(g, words, n / 4);
-    for (int i = 0; i < n; i += 4 * WIDTH) {
-        shorts cells = (shorts)uload(cell + i) & (DIRECT - 1);
-        shorts last = (shorts){0} + (int16_t)(filled - 1);
-        ustore(words + i / 4, (uvec)cells);
-#if defined(__AVX512F__)
-        ((uint32_t *)missed)[i / 32] = _mm512_cmpgt_epi16_mask((__m512i)cells, (__m512i)last);
-#elif defined(__AVX2__)
-        __m256i over = (__m256i)(cells > last);
-        ((uint16_t *)missed)[i / 16] = (uint16_t)_mm_movemask_epi8(
-            _mm_packs_epi16(_mm256_castsi256_si128(over), _mm256_extracti128_si256(over, 1)));
-#elif defined(NATIVE)
-        __m128i over = (__m128i)(cells > last);
-        ((uint8_t *)missed)[i / 8] = (uint8_t)_mm_movemask_epi8(_mm_packs_epi16(over, over));
-#else
-        shorts over = (cells > last) & (shorts){1, 2, 4, 8, 16, 32, 64, 128};
-        for (int j = 0; j < 8; j++) ((uint8_t *)missed)[i / 8] |= (uint8_t)over[j];
-#endif
+    for (int64_t i = 0; i < n; i += WIDTH) {
+        vec values = look_up(direct, (const uint16_t *)words + i, 1);
+        vstore(out + i, values);
+        if (__builtin_expect(vany(vless(values, vsplat(0))), 0))
+            for (int64_t j = i; j < i + WIDTH; j++)
+                if (out[j] < 0) out[j] = from_alias(rest, bits, next_word(g));
     }
-    for (int i = 0; i < n; i += 8)
-        for (int j = i; j < i + 8; j++) {
-            uint64_t index = cell[j];
-            __asm__("" : "+r"(index)); /* plain look-ups beat the vector code they would become */
-            out[j] = direct[index];
-        }
-    /* Listing the words with a miss first spares one mispredicted branch a word. */
-    unsigned pending = 0;
-    for (int w = 0; w < BLOCK / 64; w++) pending |= (unsigned)(missed[w] != 0) << w;
+}
+
+/* An alias table of small whole numbers that fits three registers: 16 columns of 256 cells. */
+enum { MISS = 255 };
+typedef struct {
+    uint8_t last[16]; /* a column's last cell that gives `first` */
+    uint8_t first[16], second[16];
+} ByteTable;
+
+/* 64 draws, from a random byte each for the column and the cell. Returns a bit for each miss. */
+INLINE uint64_t draw_bytes(const ByteTable *t, const uint8_t *columns, const uint8_t *cells,
+                           uint8_t *out) {
+    uint64_t missed = 0;
+#if defined(__AVX512F__)
+#define PICK(row) _mm512_shuffle_epi8(_mm512_broadcast_i32x4(_mm_loadu_si128((void *)(row))), column)
+    __m512i column = (__m512i)(uload(columns) & 0x0F0F0F0F0F0F0F0F);
+    __mmask64 low = _mm512_cmple_epu8_mask((__m512i)uload(cells), PICK(t->last));
+    __m512i value = _mm512_mask_blend_epi8(low, PICK(t->second), PICK(t->first));
+    ustore(out, (uvec)value);
+    missed = _mm512_cmpeq_epi8_mask(value, _mm512_set1_epi8(-1));
+#elif defined(__AVX2__)
+#define PICK(row) _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(_mm_loadu_si128((void *)(row))), column)
+    for (int64_t i = 0; i < 64; i += 32) {
+        __m256i column = (__m256i)(uload(columns + i) & 0x0F0F0F0F0F0F0F0F);
+        __m256i cell = (__m256i)uload(cells + i);
+        __m256i low = _mm256_cmpeq_epi8(_mm256_min_epu8(cell, PICK(t->last)), cell);
+        __m256i value = _mm256_blendv_epi8(PICK(t->second), PICK(t->first), low);
+        ustore(out + i, (uvec)value);
+        missed |= (uint64_t)(uint32_t)_mm256_movemask_epi8(
+                      _mm256_cmpeq_epi8(value, _mm256_set1_epi8(-1))) << i;
+    }
+#else
+    for (int64_t i = 0; i < 64; i++) {
+        int64_t column = columns[i] & 15;
+        out[i] = ((const uint8_t *)t)[column + (cells[i] <= t->last[column] ? 16 : 32)];
+        if (__builtin_expect(out[i] == MISS, 0)) missed |= 1ULL << i;
+    }
+#endif
+    return missed;
+}
+
+INLINE vec from_bytes(const uint8_t *bytes) {
+#if defined(__AVX512F__)
+    return _mm512_cvtepi64_pd(_mm512_cvtepu8_epi64(_mm_loadl_epi64((const void *)bytes)));
+#elif defined(__AVX2__)
+    uvec whole = (uvec)_mm256_cvtepu8_epi64(_mm_cvtsi32_si128(*(const int32_t *)bytes));
+    return as_vec(whole | 0x4330000000000000) - 0x1p52;
+#else
+    return (vec){bytes[0], bytes[1]};
+#endif
+}
+
+static inline void fill_small(Generator *g, const ByteTable *table, const AliasCell *rest, int bits,
+                              double *out, int64_t n) {
+    uint64_t words[BLOCK / 4] __attribute__((aligned(64)));
+    uint64_t missed[BLOCK / 64];
+    uint8_t *bytes = (uint8_t *)words;
+    ByteTable own = *table; /* a copy that no store can touch stays in registers */
+    unsigned pending = 0;   /* the words with a miss: one loop over them mispredicts only once */
+    fill_words(g, words, n / 4);
+    for (int64_t w = 0; w < n / 64; w++) {
+        missed[w] = draw_bytes(&own, bytes + 64 * w, bytes + n + 64 * w, bytes + 64 * w);
+        pending |= (unsigned)(missed[w] != 0) << w;
+    }
+    for (int64_t i = 0; i < n; i += 32)
+        for (int64_t j = 0; j < 32; j += WIDTH) vstore(out + i + j, from_bytes(bytes + i + j));
     while (pending) {
-        int w = __builtin_ctz(pending);
+        int64_t w = __builtin_ctz(pending);
         out[64 * w + __builtin_ctzll(missed[w])] = from_alias(rest, bits, next_word(g));
         missed[w] &= missed[w] - 1;
         pending ^= (unsigned)(missed[w] == 0) << w;
     }
 }
 
-enum { CONSTANT, EXPONENTIAL, POISSON, TABLE, UNIFORM, SUPPLIED };
+/* McFarland, "A modified ziggurat algorithm for generating exponentially and normally distributed
+ * pseudorandom numbers". Under the density lie layers of area 1/DIRECT, whose widths shrink to 0
+ * and then are negative, for the misses. What they leave is the tail, piece 0, and for each j a
+ * sliver between the ends of layers j - 1 and j. */
+static double exponential_miss(Generator *g, const double *width, const AliasCell *pieces) {
+    int64_t j = (int64_t)from_alias(pieces, 10, next_word(g));
+    if (j == 0) return width[0] + next_exponential(g);
+    double left = width[j] > 0 ? width[j] : 0, span = width[j - 1] - left, floor = own_exp(-span);
+    for (;;) {
+        double u = next_uniform(g), v = next_uniform(g);
+        if (u + v > 1) u = 1 - u, v = 1 - v; /* the density is convex, so below the diagonal */
+        double x = u * span, y = floor + v * (1 - floor);
+        if (y < 1 - x || y < own_exp(-x)) return left + x;
+    }
+}
+
+static inline void fill_exponential(Generator *g, const double *width, const AliasCell *pieces,
+                                    double mean, double *out, int64_t n) {
+    vec scale = vsplat(mean);
+    fill_words(g, (uint64_t *)out, n);
+    for (int64_t i = 0; i < n; i += 16) {
+        vec least = vsplat(0);
+        for (int64_t j = 0; j < 16; j += WIDTH) {
+            uvec words = uload(out + i + j);
+#if defined(__AVX512F__)
+            vec layer = _mm512_i64gather_pd((__m512i)(words & (DIRECT - 1)), width, 8);
+#else
+            vec layer = look_up(width, (const uint16_t *)(out + i + j), 4);
+#endif
+            least = vmin(least, layer);
+            vstore(out + i + j, layer * (vto_uniform(words) * scale));
+        }
+        if (__builtin_expect(vany(vless(least, vsplat(0))), 0))
+            for (int64_t j = i; j < i + 16; j++)
+                if (out[j] < 0) out[j] = mean * exponential_miss(g, width, pieces);
+    }
+}
+
+enum { CONSTANT, EXPONENTIAL, POISSON, ALIAS, DIRECT_TABLE, BYTE_TABLE, UNIFORM, SUPPLIED };
 
 /* One row of `Samplers.laws`. */
 typedef struct {
     int64_t kind;
     double mean;
-    int64_t direct, filled; /* TABLE: where its direct table starts; 0 cells filled if none */
-    int64_t alias, bits;    /* TABLE: where its alias table starts. SUPPLIED: `alias` is its row */
+    int64_t table, alias; /* where its tables start. SUPPLIED: `alias` is its row of draws */
+    int64_t bits;
 } Law;
 
-/* n draws, a multiple of 32 up to BLOCK, from any law that is not SUPPLIED. */
+/* n draws, a multiple of 64 up to BLOCK, from any law that is not SUPPLIED. */
 static inline void fill_draws(Generator *g, const Law *law, const double *tables, double *out,
-                              int n) {
+                              int64_t n) {
     uint64_t *words = (uint64_t *)out;
-    if (law->kind == TABLE) {
-        const AliasCell *cells = (const AliasCell *)(tables + law->alias);
-        int bits = (int)law->bits;
-        if (law->filled) {
-            fill_direct(g, tables + law->direct, (int)law->filled, cells, bits, out, n);
-        } else {
-            fill_words(g, words, n);
-            for (int i = 0; i < n; i++) out[i] = from_alias(cells, bits, words[i]);
-        }
-    } else if (law->kind == EXPONENTIAL) {
-        vec scale = vsplat(-law->mean);
+    const double *table = tables + law->table;
+    const AliasCell *cells = (const AliasCell *)(tables + law->alias);
+    int bits = (int)law->bits;
+    vec mean = vsplat(law->mean);
+    switch (law->kind) {
+    case BYTE_TABLE:
+        fill_small(g, (const ByteTable *)table, cells, bits, out, n);
+        break;
+    case DIRECT_TABLE:
+        fill_direct(g, table, cells, bits, out, n);
+        break;
+    case EXPONENTIAL:
+        fill_exponential(g, table, cells, law->mean, out, n);
+        break;
+    case ALIAS:
         fill_words(g, words, n);
-        for (int i = 0; i < n; i += WIDTH)
-            vstore(out + i, scale * vlog(vto_uniform(uload(words + i))));
-    } else if (law->kind == UNIFORM) {
+        for (int64_t i = 0; i < n; i++) out[i] = from_alias(cells, bits, words[i]);
+        break;
+    case UNIFORM:
         fill_words(g, words, n);
-        for (int i = 0; i < n; i += WIDTH) vstore(out + i, vto_uniform(uload(words + i)));
-    } else if (law->kind == POISSON) {
-        for (int i = 0; i < n; i++) out[i] = next_poisson(g, law->mean);
-    } else {
-        vec value = vsplat(law->mean);
-        for (int i = 0; i < n; i += WIDTH) vstore(out + i, value);
+        for (int64_t i = 0; i < n; i += WIDTH) vstore(out + i, vto_uniform(uload(words + i)));
+        break;
+    case POISSON:
+        for (int64_t i = 0; i < n; i++) out[i] = next_poisson(g, law->mean);
+        break;
+    default:
+        for (int64_t i = 0; i < n; i += WIDTH) vstore(out + i, mean);
     }
 }
 
-/* Sets the sign bit of each of the first n of BLOCK numbers with probability 1 - exp(-hazard),
+/* Sets the sign bit of each of n numbers with probability 1 - exp(-hazard),
  * independently. It throws a Poisson number of darts, so rare events cost next to nothing.
- * n is a power of two. */
-static inline void mark_at_random(Generator *g, double hazard, double *numbers, int n) {
+ * n is a power of two up to BLOCK. */
+static inline void mark_at_random(Generator *g, double hazard, double *numbers, int64_t n) {
     uint64_t words[BLOCK / 4] __attribute__((aligned(64)));
     uint64_t *bits = (uint64_t *)numbers;
     const uint16_t *dart = (const uint16_t *)words;
     if (hazard == __builtin_inf()) {
-        for (int i = 0; i < n; i++) bits[i] |= 1ULL << 63;
+        for (int64_t i = 0; i < n; i++) bits[i] |= 1ULL << 63;
         return;
     }
     for (int64_t left = (int64_t)next_poisson(g, hazard * n); left > 0; left -= BLOCK) {
-        int count = left < BLOCK ? (int)left : BLOCK;
+        int64_t count = left < BLOCK ? left : BLOCK;
         fill_words(g, words, (count + 31) / 32 * STREAMS);
-        for (int i = 0; i < count; i++) bits[dart[i] & (n - 1)] |= 1ULL << 63;
+        for (int64_t i = 0; i < count; i++) bits[dart[i] & (n - 1)] |= 1ULL << 63;
     }
 }
 

@@ -5,7 +5,7 @@ from generator cimport Generator
 
 cdef extern from "samplers.h" nogil:
     enum: BLOCK, DIRECT
-    enum: CONSTANT, EXPONENTIAL, POISSON, TABLE, UNIFORM, SUPPLIED
+    enum: UNIFORM, SUPPLIED
 
     ctypedef struct AliasCell:
         uint64_t keep
@@ -19,5 +19,5 @@ cdef extern from "samplers.h" nogil:
     double from_alias(const AliasCell *cells, int bits, uint64_t word)
     double next_exponential(Generator *g)
     double next_poisson(Generator *g, double mean)
-    void fill_draws(Generator *g, const Law *law, const double *tables, double *out, int n)
-    void mark_at_random(Generator *g, double hazard, double *numbers, int n)
+    void fill_draws(Generator *g, const Law *law, const double *tables, double *out, int64_t n)
+    void mark_at_random(Generator *g, double hazard, double *numbers, int64_t n)

@@ -1,16 +1,17 @@
 """Laws in the form that kernels draw from: see csrc/samplers.h."""
 
-import math
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from qcore._kernels import draws
-from qcore._laws import Exponential, Law, Poisson, SciPyLaw
-from qcore._types import Floats, Words
+from qcore._laws import Exponential, Law, Poisson
+from qcore._types import Bools, Floats, Ints, Words
 
-CONSTANT, EXPONENTIAL, POISSON, TABLE, UNIFORM, SUPPLIED = range(6)
+CONSTANT, EXPONENTIAL, POISSON, ALIAS, DIRECT_TABLE, BYTE_TABLE, UNIFORM, SUPPLIED = range(8)
 _DIRECT = 1024
+_COLUMNS, _ROWS, _MISS = 16, 256, 255
 _LARGEST_TABLED_POISSON = 1e5  # above this, a table no longer fits the cache
 
 
@@ -29,6 +30,8 @@ class Samplers:
         rows = []
         for law in laws:
             key = law.mean if isinstance(law, Poisson) else (id(law),)
+            if isinstance(law, Exponential) and law.mean:
+                key = Exponential
             if key not in known or known[key][0] == SUPPLIED:
                 known[key] = self._describe(law)
             rows.append(known[key])
@@ -38,38 +41,20 @@ class Samplers:
         del self._parts
 
     def _describe(self, law: Law) -> tuple[int, ...]:
+        """Its kind, a place for its mean, where its two tables start, and the alias table's bits."""
         if law._bounds[0] == law._bounds[1]:
-            kind = CONSTANT
-        elif isinstance(law, Exponential):
-            kind = EXPONENTIAL
-        elif isinstance(law, Poisson) and law.mean > _LARGEST_TABLED_POISSON:
-            kind = POISSON
-        elif law._atoms is not None:
-            return self._table(*law._atoms)
-        else:
-            assert isinstance(law, SciPyLaw)
-            self.supplied.append(law)
-            return SUPPLIED, 0, 0, 0, len(self.supplied) - 1, 0
-        return kind, 0, 0, 0, 0, 0
+            return CONSTANT, 0, 0, 0, 0
+        if isinstance(law, Exponential):
+            return self._tabled(EXPONENTIAL, *_ziggurat())
+        if isinstance(law, Poisson) and law.mean > _LARGEST_TABLED_POISSON:
+            return POISSON, 0, 0, 0, 0
+        if law._atoms is not None:
+            return self._tabled(*_tables(*law._atoms))
+        self.supplied.append(law)
+        return SUPPLIED, 0, 0, len(self.supplied) - 1, 0
 
-    def _table(self, values: Floats, mass: Floats) -> tuple[int, ...]:
-        values = np.ascontiguousarray(values, np.float64) + 0.0  # a sign bit may serve as a flag
-        whole = np.floor(mass * _DIRECT)
-        filled, direct = int(whole.sum()), 0
-        rest = mass * _DIRECT - whole
-        if filled == _DIRECT and rest.any():  # rounding hid a tiny tail: give it a cell
-            heaviest = np.argmax(whole)
-            whole[heaviest] -= 1
-            rest[heaviest] += 1
-            filled -= 1
-        if filled < _DIRECT * 7 // 8:  # too many misses to pay
-            filled, rest = 0, mass
-        else:
-            cells = np.zeros(_DIRECT)
-            cells[:filled] = np.repeat(values, whole.astype(np.int64))
-            direct = self._add(cells)
-        alias = draws.alias_table(values, np.ascontiguousarray(rest if rest.any() else mass))
-        return TABLE, 0, direct, filled, self._add(alias.ravel()), int(math.log2(len(alias)))
+    def _tabled(self, kind: int, table: Floats, alias: Floats) -> tuple[int, ...]:
+        return kind, 0, self._add(table), self._add(alias.ravel()), len(alias).bit_length() - 1
 
     def _add(self, table: Floats) -> int:
         self._parts.append(table)
@@ -97,3 +82,50 @@ class Samplers:
         out = np.empty(size)
         draws.fill(generator, self.laws[index], self.tables, out)
         return out
+
+
+@functools.cache
+def _ziggurat() -> tuple[Floats, Floats]:
+    widths, masses = draws.ziggurat()
+    return widths, draws.alias_table(np.arange(len(masses), dtype=np.float64), masses)
+
+
+def _tables(values: Floats, mass: Floats) -> tuple[int, Floats, Floats]:
+    """The fastest kind of table that misses seldom enough, and the alias table for its misses."""
+    values = np.ascontiguousarray(values, np.float64) + 0.0  # a sign bit may serve as a flag
+    small = (values == np.floor(values)) & (values >= 0) & (values < _MISS)
+    likeliest = np.argsort(-mass * small, kind="stable")[: _COLUMNS - 1]
+    chosen = np.zeros(len(values), bool)
+    chosen[likeliest] = small[likeliest]
+    cells, rest = _share_out(mass, chosen, _COLUMNS * _ROWS)
+    if cells.sum() >= 0.98 * _COLUMNS * _ROWS:
+        return BYTE_TABLE, _byte_table(values, cells), draws.alias_table(values, rest)
+    cells, rest = _share_out(mass, values >= 0, _DIRECT)
+    if cells.sum() >= 0.96 * _DIRECT:
+        table = np.append(np.repeat(values, cells), np.full(_DIRECT - cells.sum(), -1.0))
+        return DIRECT_TABLE, table, draws.alias_table(values, rest)
+    return ALIAS, np.empty(0), draws.alias_table(values, np.ascontiguousarray(mass))
+
+
+def _share_out(mass: Floats, chosen: Bools, size: int) -> tuple[Ints, Floats]:
+    """Whole cells for the chosen values, and what remains of every value's mass."""
+    cells = np.floor(mass * size * chosen).astype(np.int64)
+    if cells.sum() == size:  # always leave a miss, since rounding may hide a tiny tail
+        cells[cells.argmax()] -= 1
+    return cells, mass * size - cells
+
+
+def _byte_table(values: Floats, cells: Ints) -> Floats:
+    """Walker's pairing, in whole cells: a column takes the rarest value and tops up from the most
+    common."""
+    stock = [[int(n), int(value)] for n, value in zip(cells, values, strict=True) if n]
+    stock.append([_COLUMNS * _ROWS - int(cells.sum()), _MISS])
+    stock += [[0, _MISS] for _ in range(_COLUMNS - len(stock))]
+    table = np.empty((3, _COLUMNS), np.uint8)
+    for column in range(_COLUMNS):
+        stock.sort()
+        count, value = stock.pop(0)
+        donor = stock[-1] if stock else [0, value]
+        donor[0] -= _ROWS - count
+        table[:, column] = (count - 1, value, donor[1]) if count else (0, donor[1], donor[1])
+    return table.ravel().view(np.float64)
