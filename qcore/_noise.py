@@ -46,6 +46,10 @@ class Noise:
         """Return noise for a search, and noise independent of it (`held` of any observed rows)."""
         return self, self
 
+    def shuffled(self, seed: int, *index: int) -> "Noise":
+        """Return the same noise, with any observed rows in random order."""
+        return self
+
     def accept(self, rows: object, name: str) -> Floats:
         """Check rows that stand in for draws, such as a tuner's. One row may come as a vector."""
         table = _table(rows, name)
@@ -106,9 +110,12 @@ class Observed(Noise):
 
     def split(self, held: int, seed: int, *index: int) -> tuple[Noise, Noise]:
         """Both parts come in random order."""
-        order = numpy_generator(seed, *index).permutation(len(self.rows))
-        search, aside = (np.take(self.rows.T, part, axis=1).T for part in np.split(order, [-held]))
+        search, aside = np.split(self.shuffled(seed, *index).rows, [-held])
         return Observed(search, self.name), Observed(aside, self.name)
+
+    def shuffled(self, seed: int, *index: int) -> "Observed":
+        order = numpy_generator(seed, *index).permutation(len(self.rows))
+        return Observed(np.take(self.rows.T, order, axis=1).T, self.name)
 
 
 class Drawn(Noise):

@@ -43,10 +43,6 @@ class Function:
         """Return the values at each of many points, for one row."""
         raise NotImplementedError
 
-    def pulled(self, point: Floats, rows: Floats, weights: Floats) -> Floats:
-        """Return for each row the values, then the gradient of `weights @ values`."""
-        raise NotImplementedError
-
 
 class Traced(Function):
     """A function that is known as nodes of a graph."""
@@ -89,15 +85,6 @@ class Traced(Function):
             outputs = self.write(graph, graph.columns(self.inputs), graph.inputs(self.columns))
             self._programs["at"] = Compiled(graph, outputs, self.columns, "each")
         return self._programs["at"].each(row, points)
-
-    def pulled(self, point: Floats, rows: Floats, weights: Floats) -> Floats:
-        if "pulled" not in self._programs:
-            graph = Graph()
-            outputs = self.write(graph, graph.inputs(self.inputs), graph.columns(self.columns))
-            found = gradient(graph, zip(outputs, graph.inputs(self.size, self.inputs), strict=True))
-            outputs += [found.get(i, ZERO) for i in range(self.inputs)]
-            self._programs["pulled"] = Compiled(graph, outputs, self.inputs + self.size, "each")
-        return self._programs["pulled"].each(np.concatenate([point, weights]), rows)
 
     def _compiled(self, order: int, variables: Variables, mode: Mode) -> Compiled:
         wanted = range(self.inputs) if variables is None else tuple(map(int, variables))

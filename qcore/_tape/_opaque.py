@@ -69,11 +69,6 @@ class Opaque(Function):
         with np.errstate(all="ignore"):
             return np.array([self._value(point, row) for point in points])
 
-    def pulled(self, point: Floats, rows: Floats, weights: Floats) -> Floats:
-        results = self.each(point, rows, 1)
-        jacobians = results[:, self.size :].reshape(len(rows), self.size, self.inputs)
-        return np.hstack([results[:, : self.size], weights @ jacobians])
-
     def _at_point(self, point: Floats, order: int, variables: Variables) -> Callable[..., Floats]:
         """Return the results as a function of the row."""
         if order == 0:

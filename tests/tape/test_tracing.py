@@ -184,12 +184,9 @@ def test_block_derivatives_are_part_of_the_whole():
     assert_allclose(block[3:].reshape(2, 2), whole[4:].reshape(3, 3)[np.ix_([2, 0], [2, 0])])
 
 
-def test_many_points_and_weighted_gradients():
-    function, weights = ARRAYS[1], np.array([1.0, -2, 0, 3])
-    traced = tape(function)
-    assert_allclose(traced.at(ROWS, ROWS[0]), [function(x, ROWS[0]) for x in ROWS])
-    jacobians = traced.each(X, ROWS, 1)[:, 4:].reshape(-1, 4, 3)
-    assert_allclose(traced.pulled(X, ROWS, weights)[:, 4:], weights @ jacobians)
+def test_many_points_at_once():
+    function = ARRAYS[1]
+    assert_allclose(tape(function).at(ROWS, ROWS[0]), [function(x, ROWS[0]) for x in ROWS])
 
 
 def test_a_long_array_is_averaged_in_parts():

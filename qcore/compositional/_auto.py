@@ -1,0 +1,196 @@
+"""The default search: solve the sample-average problem, on a buffer that the stream corrects."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.special import stdtrit
+
+from qcore._noise import Observed
+from qcore._result import Result
+from qcore._runner import Session, notify
+from qcore._seeds import numpy_generator
+from qcore._tape import Function, TapeTooLongError
+from qcore._types import Floats, State
+from qcore.compositional._average import SampleAverage
+from qcore.compositional._evaluate import whole
+from qcore.compositional._halves import half_samples, spread
+from qcore.compositional._means import Supply
+from qcore.compositional._precision import standard_errors
+from qcore.compositional._problem import Problem
+from qcore.compositional._search import (
+    STOPPED,
+    Callback,
+    Check,
+    check_at,
+    conclude,
+    evidence_of,
+    interim,
+)
+from qcore.compositional._solve import Solution, solve
+
+MAX_VARIABLES = 200  # SLSQP's work grows as their cube
+MAX_JACOBIAN = 200_000  # entries, of either function
+
+_BUFFER_ROWS = 100_000
+_BUFFER_NUMBERS = 2**23
+_BUFFER_TIME = 2e8  # nanoseconds for one pass
+_FEW_ROWS = 1000
+_REACH = 0.05  # of the domain's width, in a stage whose corrections hold only nearby
+_FOLDS = 5
+
+_TROUBLES = {
+    "not finite": "the objective, a constraint or a gradient is not finite at step {:,}; "
+    "x is the last point where all were",
+    "unbounded": "the objective seems to have no minimum: x ran away by step {:,}",
+    "unsettled": "the solver had not settled after {:,} steps",
+}
+
+
+def suits(problem: Problem) -> bool:
+    """Whether the problem is small enough for dense Jacobians and SLSQP."""
+    functions = problem._inner, problem._outer
+    if len(problem.x0) > MAX_VARIABLES or any(f.size * f.inputs > MAX_JACOBIAN for f in functions):
+        return False
+    try:
+        for function in functions:
+            function.program(1)
+    except TapeTooLongError:
+        return False
+    return True
+
+
+def _capacity(function: Function) -> int:
+    affordable = max(int(_BUFFER_TIME / function.program(1).cost), _FEW_ROWS)
+    return max(min(_BUFFER_ROWS, affordable, _BUFFER_NUMBERS // function.columns), 128)
+
+
+class Search:
+    """Stages on 1/64, 1/8 and all of the buffer, then stages that double the rows seen."""
+
+    def __init__(
+        self, session: Session, problem: Problem, samples: int | None, confidence: float | None
+    ) -> None:
+        self.session, self.problem, self.confidence = session, problem, confidence
+        noise, seed = problem._noise, session.seed
+        self.xis = evidence_of(noise, samples, seed, 1)
+        self.zetas = problem._outer_noise and evidence_of(problem._outer_noise, samples, seed, 3)
+        # Observed rows that fit the buffer are all used, and then checked by cross-fitting.
+        self.folded = noise.rows is not None and len(noise.rows) <= _capacity(problem._inner)
+        if self.folded:
+            self.xis = self.xis._replace(search=whole(noise, samples, seed, 1))
+        self.buffer = self._fill(self.xis.search, problem._inner)
+        self.zeta_buffer = self.zetas and self._fill(self.zetas.search, problem._outer)
+
+    @staticmethod
+    def _fill(supply: Supply, function: Function) -> Floats:
+        return supply.take(0, min(supply.count, _capacity(function)))
+
+    def run(self, callback: Callback) -> Result:
+        x, steps = self.problem.x0, 0
+        history = np.zeros((0, 2 + len(x)))
+        fields = {"method": "auto", "x_stderr": None}
+        ending = "solved the sample-average problem"
+        for model, reach in self._stages(lambda: x):
+            if not len(history):
+                history = np.r_[0, model(x)[0][0], x][None]
+            found = self._stored(model, x, reach)
+            x, steps = found.x, steps + found.steps
+            history = np.vstack([history, np.r_[model.inner.seen, found.fun, x]])
+            if notify(callback, lambda: interim(x, steps, history.copy(), **fields)):  # noqa: B023
+                ending = STOPPED
+                break
+            if found.trouble == "not finite" and model.inner.seen >= len(self.buffer):
+                break
+        result = interim(x, steps, history, **fields)
+        if not found.trouble:
+            result.x_stderr = standard_errors(model, x)
+        if self.folded:
+            check = self._cross_fit(model, x)
+        else:
+            if ending == STOPPED and self.problem._noise.rows is None:
+                fewer = evidence_of(self.problem._noise, model.inner.seen, self.session.seed, 1)
+                self.xis = self.xis._replace(check=fewer.check)
+            check = check_at(self.session, self.problem, x, self.xis, self.zetas, model.inner.seen)
+        fault = _TROUBLES.get(found.trouble, "").format(steps + (found.trouble == "not finite"))
+        if found.trouble == "infeasible" and self.confidence:
+            fault = (
+                f"no point was found that meets the constraints with confidence {self.confidence}"
+            )
+        return conclude(self.problem, result, check, fault, ending)
+
+    def _stages(self, current: Callable[[], Floats]) -> Iterator[tuple[SampleAverage, Floats]]:
+        problem, zetas = self.problem, self.zeta_buffer
+        reach = np.full(len(problem.x0), np.inf)
+        for share in (64, 8):
+            if len(self.buffer) // share >= _FEW_ROWS:
+                count = len(self.buffer) // share
+                few = None if zetas is None else zetas[:count]
+                yield SampleAverage(problem, self.buffer[:count], few), reach
+        model = SampleAverage(problem, self.buffer, zetas)
+        yield model, reach
+        reach = np.where(problem._bounded(), _REACH * problem._widths, np.inf)
+        supplies = [evidence.search for evidence in (self.xis, self.zetas) if evidence]
+        levels = list(zip(supplies, (model.inner, model.outer), strict=False))
+        while any(level.seen < supply.count for supply, level in levels):
+            more = [supply._replace(count=min(2 * lv.seen, supply.count)) for supply, lv in levels]
+            model.absorb(self.session, current(), more[0], more[1] if self.zetas else None)
+            yield model, reach
+
+    def _stored(self, model: SampleAverage, x: Floats, reach: Floats) -> Solution:
+        """Solve one stage, as a step that a checkpoint keeps."""
+
+        def advance(state: State) -> float:
+            found = self._solve(model, x, reach)
+            state.update(found._asdict(), margins=model.margins, done=True)
+            return len(self.buffer) if model.inner.seen == len(self.buffer) else 0
+
+        *_, state = self.session.iterate(dict, advance, key=model.inner.seen)
+        model.margins = state["margins"]
+        return Solution(*(state[name] for name in Solution._fields))
+
+    def _solve(self, model: SampleAverage, x: Floats, reach: Floats) -> Solution:
+        problem = self.problem
+        found = solve(problem, model, x, reach)
+        if found.trouble and model.inner.seen <= len(self.buffer) and np.any(x != problem.x0):
+            found = solve(problem, model, problem.x0)  # fewer rows may have led astray
+        if np.all(found.x == problem.x0) and not model(found.x)[1][0].any():
+            # A start with no slope at all, such as 0 for a product, may be a saddle.
+            nudge = numpy_generator(0).uniform(-0.01, 0.01, len(x)) * problem._widths
+            other = solve(problem, model, problem.domain._project(x + nudge), reach)
+            found = other if other.fun < found.fun and not other.trouble else found
+        for _ in range(2 if self.confidence and problem._outer.size > 1 else 0):
+            if found.trouble not in ("", "infeasible"):
+                break
+            model.margins = self._margins(model, found.x)
+            safer = solve(problem, model, found.x)
+            found = safer._replace(steps=found.steps + safer.steps)
+        return found
+
+    def _margins(self, model: SampleAverage, x: Floats) -> Floats:
+        """Share the risk equally among the constraints that noise could break."""
+        assert self.confidence is not None
+        halves = model.halves(x, 0)
+        errors, values = spread(halves.outer)[1:], (model(x)[0] - model.margins)[1:]
+        at_risk = max(np.count_nonzero((values > -6 * errors) & (errors > 0)), 1)
+        return np.asarray(np.r_[0, -stdtrit(halves.dof, (1 - self.confidence) / at_risk) * errors])
+
+    def _cross_fit(self, model: SampleAverage, x: Floats) -> Check:
+        """Judge, on each fifth of the rows, the answer that the other four give."""
+        means, variances, dof = [], [], 0
+        for fold in np.array_split(np.arange(len(self.buffer)), _FOLDS):
+            others = np.asfortranarray(np.delete(self.buffer, fold, axis=0))
+            rest = SampleAverage(self.problem, others, self.zeta_buffer)
+            rest.margins = model.margins
+            held = Supply(Observed(self.buffer[fold], ""), len(fold))
+            zetas = self.zetas.check if self.zetas else None
+            halves = half_samples(None, self.problem, solve(self.problem, rest, x).x, held, zetas)
+            # A fifth of the rows has five times the bias, which the halves show once more.
+            with np.errstate(all="ignore"):
+                bias = halves.outer[1:].mean(axis=0) - halves.outer[0]
+                means.append(halves.outer[0] - np.where(np.isfinite(bias), bias, 0))
+                variances.append(spread(halves.outer) ** 2)
+            dof += halves.dof
+        with np.errstate(all="ignore"):
+            mean, errors = np.mean(means, axis=0), np.sqrt(np.sum(variances, axis=0)) / _FOLDS
+        point = np.concatenate([x, model.inner(x)[: self.problem._inner.size]])
+        return Check(mean, errors, dof, 1.0, point)

@@ -1,0 +1,99 @@
+"""The objective and the constraints at a given x, with error bars."""
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qcore import _checks as check
+from qcore._errors import warn
+from qcore._estimate import Estimate
+from qcore._noise import Noise
+from qcore._result import Report
+from qcore._runner import Session
+from qcore._types import Floats, Path, Rng, Workers
+from qcore.compositional._halves import half_samples, spread
+from qcore.compositional._means import Supply
+from qcore.compositional._problem import Problem, as_problem
+
+DEFAULT_SAMPLES = 100_000
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Evaluation(Report):
+    """What `evaluate` returns.
+
+    `objective` is an Estimate. `constraints` is an Estimate with one entry for each number that
+    the constraints return, in their order; an entry at most 0 is met.
+    """
+
+    __module__ = "qcore.compositional"
+    objective: Estimate
+    constraints: Estimate
+
+
+def evaluation_of(means: Floats, errors: Floats, dof: float) -> Evaluation:
+    every = Estimate(means, errors, dof=dof)
+    return Evaluation(every[0], every[1:])
+
+
+def whole(noise: Noise, samples: int | None, seed: int, stream: int) -> Supply:
+    """Return `samples` rows, or for observed noise as many as there are, in random order."""
+    if noise.rows is None:
+        return Supply(noise, samples or DEFAULT_SAMPLES, seed, stream)
+    count = len(noise.rows)
+    return Supply(noise.shuffled(seed, stream), min(samples or count, count), seed, stream)
+
+
+def evaluate(
+    problem: Problem,
+    x: ArrayLike,
+    *,
+    samples: float | None = None,
+    rng: Rng = None,
+    workers: Workers = 1,
+    progress: bool = False,
+    checkpoint: Path | None = None,
+) -> Evaluation:
+    """Estimate the objective and the constraints of `problem` at `x`.
+
+    Parameters
+    ----------
+    problem : Problem
+    x : array_like
+        A point of the domain.
+    samples : int, optional
+        The number of rows to draw; 100,000 by default. Observed rows are used once at most, and by
+        default all of them.
+    rng : None, int or numpy.random.Generator
+        The seed. One seed gives the same rows at every `x`.
+    workers : int, Executor or dask.distributed.Client
+        Threads (-1 for all cores), or where to send the work. The answer does not depend on it.
+    progress : bool
+        Whether to show a progress bar.
+    checkpoint : path, optional
+        A file from which the same call resumes.
+
+    Returns
+    -------
+    Evaluation
+        With the Estimates `objective` and `constraints`.
+    """
+    given = np.atleast_1d(check.array(x, "x", ndim=(0, 1)))
+    point = as_problem(problem).domain.project(given)
+    if np.any(abs(point - given) > 1e-4 * problem._sizes(given)):  # more than printing rounds off
+        raise ValueError(f"x must lie in the domain, whose nearest point is {check.show(point)}")
+    count = None if samples is None else check.count(samples, "samples", low=2)
+    rows = problem._noise.rows
+    total = count or DEFAULT_SAMPLES if rows is None else min(count or len(rows), len(rows))
+    with Session(
+        "compositional.evaluate", {"problem": problem, "x": point, "samples": count},
+        total=total, unit="samples",
+        rng=rng, workers=workers, progress=progress, checkpoint=checkpoint,
+    ) as session:  # fmt: skip
+        xis = whole(problem._noise, count, session.seed, 1)
+        zetas = problem._outer_noise and whole(problem._outer_noise, count, session.seed, 2)
+        halves = half_samples(session, problem, point, xis, zetas)
+    if not np.isfinite(halves.outer[0]).all():
+        warn("the objective or a constraint is not finite at x")
+    return evaluation_of(halves.outer[0], spread(halves.outer), halves.dof)

@@ -1,0 +1,103 @@
+"""Means of a function over many rows, by groups, in bounded memory and on any workers."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qcore._noise import Drawn, Noise
+from qcore._runner import Job, Session
+from qcore._tape import Function, Traced
+from qcore._types import Floats, State
+
+_BLOCK_TIME = 3e7  # nanoseconds
+_BLOCK_NUMBERS = 2**17
+_BLOCKS_A_REPLICA = 16
+_MAX_REPLICAS = 4096
+
+
+class Supply(NamedTuple):
+    """`count` numbered rows: observed ones in their order, or draws from a stream of their own."""
+
+    noise: Noise
+    count: int
+    seed: int = 0
+    stream: int = 0
+
+    def take(self, start: int, end: int) -> Floats:
+        if self.noise.rows is not None:
+            return self.noise.rows[start:end]
+        return self.noise.draw(end - start, self.seed, self.stream, start)
+
+
+class Groups(NamedTuple):
+    """The mean of each group of rows, and their sizes."""
+
+    means: Floats
+    sizes: Floats
+
+    @property
+    def mean(self) -> Floats:
+        # Taken about the first group, so that what never varies comes out exactly.
+        with np.errstate(all="ignore"):
+            spread = self.sizes @ (self.means - self.means[0]) / self.sizes.sum()
+            exact = np.where(np.isfinite(spread), self.means[0] + spread, self.means.sum(axis=0))
+        return np.asarray(exact)
+
+
+class _Means(Job):
+    def __init__(
+        self, function: Function, order: int, point: Floats, supply: Supply, edges: list[int]
+    ) -> None:
+        self._function, self._order, self._point = function, order, point
+        self._supply, self._edges = supply, edges
+        cached = max(_BLOCK_NUMBERS // function.columns, 2048)
+        self._block = max(min(int(_BLOCK_TIME / function.program(order).cost), cached), 1)
+        blocks = math.ceil((edges[-1] - edges[0]) / self._block)
+        self._span = self._block * max(_BLOCKS_A_REPLICA, -(-blocks // _MAX_REPLICAS))
+        self.replicas = -(-(edges[-1] - edges[0]) // self._span)
+        self.key = function.name, order, point, supply.stream, edges[0], edges[-1]
+
+    def start(self, index: int) -> State:
+        start = self._edges[0] + index * self._span
+        outputs = self._function.size * (1 + self._order * len(self._point))
+        sums = np.zeros((len(self._edges) - 1, outputs))
+        return {"next": start, "end": min(start + self._span, self._edges[-1]), "sums": sums}
+
+    def advance(self, state: State) -> float:
+        start, end = state["next"], min(state["next"] + self._block, state["end"])
+        rows, machine = self._supply.take(start, end), self._function.program(self._order).machine()
+        cuts = np.clip(self._edges, start, end) - start
+        with np.errstate(all="ignore"):
+            for group in np.flatnonzero(np.diff(cuts)):
+                part = rows[cuts[group] : cuts[group + 1]]
+                state["sums"][group] += len(part) * machine.run(self._point, part)
+        state.update(next=end, done=end == state["end"])
+        return float(end - start)
+
+    def merge(self, total: State | None, summary: State) -> State:
+        with np.errstate(all="ignore"):
+            return {"sums": summary["sums"] + (total["sums"] if total else 0)}
+
+
+def group_means(
+    session: Session | None,
+    function: Function,
+    order: int,
+    point: Floats,
+    supply: Supply,
+    groups: int,
+    start: int = 0,
+) -> Groups:
+    """Average a function's results over the supply's rows from `start`, in nearly equal groups.
+
+    Without a session the work is neither shared, shown nor stored.
+    """
+    edges = [start + (supply.count - start) * k // groups for k in range(groups + 1)]
+    job = _Means(function, order, np.ascontiguousarray(point), supply, edges)
+    # The user's own Python functions need not pickle, nor be safe in threads.
+    local = job.replicas == 1 or not isinstance(function, Traced) or isinstance(supply.noise, Drawn)
+    with Session("", {}, rng=0) as private:
+        sums = (session or private).run(job, local=local)["sums"]
+    sizes = np.diff(edges).astype(float)
+    return Groups(sums / sizes[:, None], sizes)

@@ -1,0 +1,152 @@
+"""The three examples of Ghadimi, Ruszczyński and Wang."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qcore import _checks as check
+from qcore._sets import Box
+from qcore._tape import take
+from qcore._types import Floats
+from qcore.compositional._problem import Problem
+
+_MAX_SIZE = 200  # rows of a matrix; a larger one would outgrow the tape
+
+
+def _normals(width: int, rng: np.random.Generator, n: int) -> Floats:
+    return rng.standard_normal((width, n)).T
+
+
+def _cosines(points: int, waves: int) -> Floats:
+    return np.cos(np.pi * np.outer(np.arange(points) + 0.5, np.arange(waves)) / points)
+
+
+def variational_inequality(
+    *, matrix: ArrayLike | None = None, offset: ArrayLike | None = None, noise: float = 0.5
+) -> Problem:
+    """Find x in the unit cube at which the mean of the field ``offset - matrix @ x`` points out.
+
+    The objective is the regularised gap, which is 0 at a solution and positive elsewhere.
+
+    Parameters
+    ----------
+    matrix : array_like
+        Square. By default it has 2 on the diagonal, 1 just above and -1 just below.
+    offset : array_like
+        By default -0.25, 1, 1.5, 2, 1.75.
+    noise : float
+        The standard deviation of the normal noise on every entry of both.
+    """
+    b = check.array([-0.25, 1, 1.5, 2, 1.75] if offset is None else offset, "offset")
+    n, sigma = (
+        check.count(len(b), "offset's length", high=_MAX_SIZE),
+        check.number(noise, "noise", low=0),
+    )
+    banded = 2 * np.eye(n) + np.eye(n, k=1) - np.eye(n, k=-1)
+    a = check.array(banded if matrix is None else matrix, "matrix", ndim=2)
+    if a.shape != (n, n):
+        raise ValueError(f"matrix must be {n} by {n}, to match offset, not {a.shape}")
+
+    def gap(x: Any, y: Any) -> Any:
+        move = np.clip(x + y, 0, 1) - x
+        return y @ move - move @ move / 2
+
+    return Problem(
+        inner=lambda x, xi: b + sigma * xi[:n] - (a + sigma * xi[n:].reshape(n, n)) @ x,
+        outer=gap,
+        noise=partial(_normals, n + n * n),
+        domain=Box(np.zeros(n), 1),
+    )
+
+
+def _successors(states: int, moves: Floats, rng: np.random.Generator, n: int) -> Floats:
+    here, draw = np.arange(float(states))[:, None], rng.random((states, n))
+    up, down = np.minimum(here + 1, states - 1), np.maximum(here - 1, 0)
+    return np.asarray(((draw < moves[0]) * (up - down) + (draw < moves[0] + moves[1]) * down).T)
+
+
+def policy_evaluation(
+    *,
+    states: int = 20,
+    features: int = 4,
+    discount: float = 0.9,
+    moves: ArrayLike = (0.3, 0.5, 0.2),
+    reward: ArrayLike | None = None,
+    bound: float = 10,
+) -> Problem:
+    """Fit the value function of a random walk, by the least sketched Bellman residual.
+
+    Parameters
+    ----------
+    states : int
+        The length of the walk. The sketch adds up the residuals of neighbouring pairs.
+    features : int
+        The number of cosines whose weights are `x`.
+    discount : float
+        From 0 to 1.
+    moves : array_like
+        The chances of a step up, a step down and a return to state 0.
+    reward : array_like
+        One for each state; by default a tenth of its number.
+    bound : float
+        No weight may exceed it in size.
+    """
+    states = check.count(states, "states", high=10 * _MAX_SIZE)
+    basis = _cosines(states, check.count(features, "features", high=min(states, 50)))
+    gamma = check.number(discount, "discount", low=0, high=1)
+    earned = check.array(
+        np.arange(states) / 10 if reward is None else reward, "reward", size=states
+    )
+    sketch = np.repeat(np.eye((states + 1) // 2), 2, axis=1)[:, :states] / np.sqrt(2)
+    limit = np.full(basis.shape[1], check.number(bound, "bound", low=0, infinite=True))
+    return Problem(
+        inner=lambda x, ahead: sketch @ (basis @ x - earned - gamma * take(basis, ahead) @ x),
+        outer=lambda x, y: y @ y,
+        noise=partial(_successors, states, check.shares(moves, "moves", size=3)),
+        domain=Box(-limit, limit),
+        x0=np.zeros(len(limit)),
+    )
+
+
+def low_rank(
+    *, matrix: ArrayLike | None = None, rank: int = 2, noise: float = 0.5, bound: float = 2
+) -> Problem:
+    """Approximate the mean of a random matrix by ``U @ V.T``, where `x` is U and then V, by rows.
+
+    The optimum is not unique, so compare the product or the objective.
+
+    Parameters
+    ----------
+    matrix : array_like
+        The mean. By default it is 6 by 6, with singular values 4, 2, 1, 1/2, 1/4 and 1/8.
+    rank : int
+        The number of columns of U and of V.
+    noise : float
+        The standard deviation of the normal noise on every entry.
+    bound : float
+        No entry of `x` may exceed it in size.
+    """
+    waves = _cosines(6, 6) / np.linalg.norm(_cosines(6, 6), axis=0)
+    default = waves * 2.0 ** (2 - np.arange(6)) @ waves[:, ::-1].T
+    mean = check.array(default if matrix is None else matrix, "matrix", ndim=2)
+    check.count(max(mean.shape), "matrix's longer side", high=_MAX_SIZE)
+    rank, sigma = (
+        check.count(rank, "rank", high=min(mean.shape)),
+        check.number(noise, "noise", low=0),
+    )
+    start = np.vstack([np.eye(size, rank) / 2 for size in mean.shape]).ravel()
+    limit = np.full(len(start), check.number(bound, "bound", low=0, infinite=True))
+
+    def residual(x: Any, xi: Any) -> Any:
+        u, v = np.split(x.reshape(-1, rank), [len(mean)])
+        return mean + sigma * xi.reshape(mean.shape) - u @ v.T
+
+    return Problem(
+        inner=residual,
+        outer=lambda x, y: y @ y,
+        noise=partial(_normals, mean.size),
+        domain=Box(-limit, limit),
+        x0=start,
+    )

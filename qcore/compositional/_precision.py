@@ -1,0 +1,124 @@
+"""The standard error of the sample-average solution.
+
+Each half-sample disturbs the optimality conditions a little. One Newton step on those conditions
+says how far x would move, and the spread of these moves is the standard error.
+"""
+
+import numpy as np
+from scipy.linalg import null_space
+
+from qcore._tape import Stencil
+from qcore._types import Floats
+from qcore.compositional._average import SampleAverage
+from qcore.compositional._oracle import chain
+from qcore.compositional._solve import faces
+
+_ACTIVE = 1e-6  # of a variable's size
+_NARROW = 1e-4  # likewise: the step of differences, where there are no kinks to smooth
+_WIDE = 4.0  # standard errors: the step where there are
+_SINGULAR = 1e-6
+_WEAK = 2.5  # standard errors: a smaller multiplier may be 0 in truth
+
+
+def _rms(values: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.mean(values**2, axis=0)))
+
+
+class _Conditions:
+    """The optimality conditions at x, with every variable in units of its size."""
+
+    def __init__(self, model: SampleAverage, x: Floats) -> None:
+        problem, n = model.problem, len(x)
+        self.model, self.x, self.sizes = model, x, problem._sizes(x)
+        values, jacobian = model(x)
+        sides, normals = faces(problem, x)
+        level = problem.domain._equalities()[0]
+        gaps = [values[1:], sides, problem._lower - x, x - problem._upper, np.zeros(len(level))]
+        rows = np.vstack([jacobian[1:], normals, -np.eye(n), np.eye(n), level]) * self.sizes
+        lengths = np.linalg.norm(rows, axis=1)
+        active = np.flatnonzero((np.concatenate(gaps) >= -_ACTIVE * lengths) & (lengths > 0))
+        self.normals = rows[active] / lengths[active, None]
+        fixed = problem._lower == problem._upper
+        self.firm = np.r_[np.zeros(len(values) - 1 + len(sides)), fixed, fixed, [1] * len(level)]
+        self.firm = self.firm[active] > 0  # those that hold whatever their multiplier
+        self.gradient = jacobian[0] * self.sizes
+        self.multipliers = np.linalg.lstsq(self.normals.T, -self.gradient, rcond=1e-9)[0]
+        weights = np.zeros(len(rows))
+        weights[active] = self.multipliers / lengths[active]
+        self._weights = np.concatenate([[1], weights[: len(values) - 1]])
+        self._face_weights = weights[len(values) - 1 :][: len(sides)]
+
+        halves = model.halves(x, 1)
+        results = [chain(*pair, n) for pair in zip(halves.inner, halves.outer, strict=True)]
+        pulls = np.array([self._weights @ slopes for _, slopes in results]) * self.sizes
+        levels = np.zeros((len(results), len(rows)))
+        levels[:, : len(values) - 1] = [found[1:] for found, _ in results]
+        #: How each half-sample changes the Lagrangian's gradient, and the active constraints.
+        self.pulls = pulls[1:] - pulls[0]
+        self.shifts = (levels[1:] - levels[0])[:, active] / lengths[active]
+
+    def hessian(self, steps: Floats) -> Floats:
+        """Differences of the gradient, which unlike second derivatives see the kinks in between."""
+
+        def gradient(x: Floats) -> Floats:
+            sides = self._face_weights @ faces(self.model.problem, x)[1]
+            return np.asarray(self._weights @ self.model(x)[1] + sides)
+
+        slopes = Stencil(self.x, steps * self.sizes, self.model.problem.domain).slopes(gradient)
+        return np.asarray((slopes + slopes.T) / 2 * np.outer(self.sizes, self.sizes))
+
+    def moves(self, hessian: Floats, kept: Floats, pulls: Floats, shifts: Floats) -> Floats | None:
+        """Solve for the moves of x with the constraints `kept`; None unless x is a strict minimum."""
+        normals = self.normals[kept]
+        forced = -shifts[:, kept] @ np.linalg.pinv(normals, 1e-9).T
+        free = null_space(normals, 1e-9) if len(normals) else np.eye(len(hessian))
+        if not free.size:
+            return np.asarray(forced)
+        reduced = free.T @ hessian @ free
+        diagonal = np.diag(reduced)
+        if diagonal.min() <= 1e-12 * abs(self.gradient).max():
+            return None
+        if np.linalg.eigvalsh(reduced / np.sqrt(np.outer(diagonal, diagonal)))[0] < _SINGULAR:
+            return None
+        along = np.linalg.solve(reduced, free.T @ (pulls + forced @ hessian).T)
+        return np.asarray(forced - (free @ along).T)
+
+    def errors(self, hessian: Floats) -> Floats | None:
+        every = np.ones(len(self.normals), bool)
+        if not all(np.isfinite(part).all() for part in (hessian, self.pulls, self.shifts)):
+            return None
+        moves = self.moves(hessian, every, self.pulls, self.shifts)
+        if moves is None:
+            return None
+        # Noise may have pushed x against a constraint that the true optimum does not touch.
+        changes = (self.pulls + moves @ hessian) @ np.linalg.pinv(self.normals, 1e-9)
+        strong = self.firm | (self.multipliers >= _WEAK * _rms(changes))
+        loose = moves if strong.all() else self.moves(hessian, strong, self.pulls, self.shifts)
+        return None if loose is None else np.maximum(_rms(moves), _rms(loose))
+
+    def distance(self, hessian: Floats) -> Floats:
+        """How far x is from meeting the conditions: far, if it sits on a kink."""
+        every = np.ones(len(self.normals), bool)
+        step = self.moves(hessian, every, self.gradient[None], np.zeros((1, len(every))))
+        assert step is not None
+        return np.asarray(abs(step[0]))
+
+
+def standard_errors(model: SampleAverage, x: Floats) -> Floats | None:
+    """Return the standard error of each variable, or None where the usual theory does not hold."""
+    with np.errstate(all="ignore"):
+        conditions, problem = _Conditions(model, x), model.problem
+        steps = np.full(len(x), _NARROW if problem._inner.smooth else 0.02)
+        widest = np.where(problem._bounded(), problem._widths / 4 / conditions.sizes, np.inf)
+        buffered = np.sqrt(model.inner.seen / len(model.inner.rows))
+        for _ in range(1 if problem._inner.smooth else 6):
+            hessian = conditions.hessian(steps)
+            errors = conditions.errors(hessian)
+            wanted = 5 * steps if errors is None else np.fmax(_WIDE * buffered * errors, _NARROW)
+            wanted = np.minimum(wanted, widest)
+            if np.all((steps < 1.5 * wanted) & (wanted < 1.5 * steps)):
+                break
+            steps = wanted
+        if errors is None or np.any(conditions.distance(hessian) > errors / 2 + 1e-5):
+            return None
+    return np.asarray(np.where(errors > 1e-13, errors, 0) * conditions.sizes)

@@ -1,0 +1,245 @@
+"""The description of a problem."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qcore import _checks as check
+from qcore._errors import warn
+from qcore._model import Model, brief
+from qcore._noise import Noise, as_noise
+from qcore._sets import Box, ConvexSet
+from qcore._tape import Function, Traced, trace
+from qcore._types import Floats, Ints
+from qcore.compositional._joined import join
+
+_PILOT = 32  # rows whose means show the outer functions a plausible y
+
+
+class Constraint(Model):
+    """The constraint ``outer(x, E inner(x, xi)) <= 0``.
+
+    Parameters
+    ----------
+    inner : callable
+        ``h(x, xi)`` for one row `xi` of the problem's noise; it returns one or more numbers.
+    outer : callable
+        ``q(x, z)``, where the vector `z` is the mean of `inner`. If it returns several numbers,
+        each must be at most 0.
+    inner_jacobian, outer_gradient : callable, optional
+        As for `Problem`. Where `outer` is a vector, `outer_gradient` returns its two Jacobians.
+    """
+
+    __module__ = "qcore.compositional"
+    _fields = ("inner", "outer")
+    inner: Callable[..., Any]
+    outer: Callable[..., Any]
+    _inner_jacobian: Callable[..., Any] | None
+    _outer_gradient: Callable[..., Any] | None
+
+    def __init__(
+        self,
+        inner: Callable[..., Any],
+        outer: Callable[..., Any],
+        *,
+        inner_jacobian: Callable[..., Any] | None = None,
+        outer_gradient: Callable[..., Any] | None = None,
+    ) -> None:
+        self._set(inner=check.function(inner, "inner"), outer=check.function(outer, "outer"))
+        self._set(_inner_jacobian=inner_jacobian, _outer_gradient=outer_gradient)
+
+    def _identity(self) -> object:
+        return id(self.inner), id(self.outer)  # every lambda has the same name
+
+
+class Problem(Model):
+    """Minimise ``outer(x, E inner(x, xi))`` over `domain`, subject to `constraints`.
+
+    The functions are plain NumPy. They are traced here, once, so later changes to the variables
+    that they read have no effect. One that cannot be traced runs as a Python callback.
+
+    Parameters
+    ----------
+    inner : callable
+        ``g(x, xi)``, where `x` and the row `xi` are vectors. It returns one or more numbers.
+    outer : callable
+        ``f(x, y)``, where the vector `y` is the mean of `inner`. It returns one number.
+    noise : list of laws, array, DataFrame or callable
+        Independent laws, one for each entry of `xi`; or observed rows, which are then all the
+        evidence there is; or ``function(rng, n)``, which returns `n` rows.
+    domain : Box, Simplex, Budget, Ball, Polyhedron or Product, optional
+        Where `x` may lie; anywhere by default. No function is called outside it.
+    x0 : array_like, optional
+        The start, which is projected on the domain; by default the middle of its bounds.
+    constraints : sequence of Constraint
+        Conditions on expectations, beyond the domain.
+    outer_noise : optional
+        A second source of noise, in any form of `noise` and independent of it. The outer function
+        is then ``f(x, y, zeta)``, and the objective is its mean over `zeta`.
+    inner_jacobian : callable, optional
+        ``inner_jacobian(x, xi)`` returns a row of derivatives for each output of `inner`. It is
+        used only if `inner` cannot be traced, in place of finite differences.
+    outer_gradient : callable, optional
+        Likewise for `outer`: it takes the same arguments and returns ``(df/dx, df/dy)``.
+
+    Attributes
+    ----------
+    domain, x0
+        As given or by default.
+    """
+
+    __module__ = "qcore.compositional"
+    _fields = ("_inner", "_outer", "_noise", "_outer_noise", "domain", "x0")
+    domain: ConvexSet
+    x0: Floats
+    _noise: Noise
+    _outer_noise: Noise | None
+    # All inner functions as one, of x; and the objective followed by all constraints, of x and
+    # the means of that one.
+    _inner: Function
+    _outer: Function
+    _lower: Floats
+    _upper: Floats
+    _widths: Floats  # of the domain, or a guess from x0 where it is unbounded
+    _oracles: dict[object, Any]
+
+    def __init__(
+        self,
+        inner: Callable[..., Any],
+        outer: Callable[..., Any],
+        noise: Any,
+        domain: ConvexSet | None = None,
+        x0: ArrayLike | None = None,
+        *,
+        constraints: Sequence[Constraint] = (),
+        outer_noise: Any = None,
+        inner_jacobian: Callable[..., Any] | None = None,
+        outer_gradient: Callable[..., Any] | None = None,
+    ) -> None:
+        goal = Constraint(
+            inner, outer, inner_jacobian=inner_jacobian, outer_gradient=outer_gradient
+        )
+        terms = {"": goal, **_named(constraints)}
+        self._place(domain, x0)
+        self._set(
+            _noise=as_noise(noise, "noise"),
+            _outer_noise=None if outer_noise is None else as_noise(outer_noise, "outer_noise"),
+            _oracles={},
+        )
+        self._trace(terms)
+
+    def _place(self, domain: ConvexSet | None, x0: ArrayLike | None) -> None:
+        start = None if x0 is None else np.atleast_1d(check.array(x0, "x0", ndim=(0, 1)))
+        if domain is None:
+            if start is None:
+                raise TypeError("a Problem needs domain or x0, to know how many variables it has")
+            domain = Box(np.full(len(start), -np.inf), np.inf)
+        check.instance(domain, "domain", ConvexSet, "a set such as qcore.Box")
+        lower, upper = domain._bounds()
+        with np.errstate(all="ignore"):
+            widths = upper - lower
+            if start is None:
+                inside = np.clip(0, lower + 1, np.maximum(upper - 1, lower + 1))
+                start = np.where(np.isfinite(widths), lower + widths / 2, inside)
+        if len(start) != domain._size:
+            raise ValueError(f"x0 has {len(start)} entries, but domain has {domain._size}")
+        start = domain.project(start)
+        guess = np.where(start != 0, abs(start), 1.0)
+        widths = np.where(np.isfinite(widths) & (widths > 0), widths, guess)
+        self._set(domain=domain, x0=check.frozen(start), _lower=lower, _upper=upper, _widths=widths)
+
+    def _trace(self, terms: dict[str, Constraint]) -> None:
+        x, pilot = self.x0, self._noise.draw(_PILOT, 0)
+        variables = np.arange(len(x))
+        inners: list[tuple[Function, Ints]] = []
+        outers: list[tuple[Function, Ints]] = []
+        known: dict[int, tuple[Floats, Ints]] = {}  # an inner function given twice is tracked once
+        end = len(x)
+        for prefix, term in terms.items():
+            if id(term.inner) not in known:
+                function = trace(
+                    term.inner, f"{prefix}inner", [x], pilot[0], self.domain,
+                    derivative=term._inner_jacobian, derivative_name="inner_jacobian",
+                )  # fmt: skip
+                self._look_for_jumps(function, pilot)
+                inners.append((function, variables))
+                known[id(term.inner)] = function.program()(x, pilot), end + np.arange(function.size)
+                end += function.size
+            means, places = known[id(term.inner)]
+            zeta = None if prefix or self._outer_noise is None else self._outer_noise.example
+            function = trace(
+                term.outer, f"{prefix}outer", [x, means], zeta, self.domain,
+                derivative=term._outer_gradient, derivative_name="outer_gradient",
+            )  # fmt: skip
+            if not prefix and function.size != 1:
+                raise ValueError(f"outer must return one number, not {function.size}")
+            outers.append((function, np.concatenate([variables, places])))
+        self._set(_inner=join("inner", inners, len(x)), _outer=join("outer", outers, end))
+
+    def _look_for_jumps(self, function: Function, rows: Floats) -> None:
+        """Warn of an indicator, whose gradient is 0 in every sample although its mean moves.
+
+        Along a line across the domain, the largest step of a continuous function shrinks when the
+        points close in on it. A jump does not.
+        """
+        if not isinstance(function, Traced) or function.smooth:
+            return
+        lower = np.where(np.isfinite(self._lower), self._lower, self.x0 - 10 * self._widths)
+        upper = np.where(np.isfinite(self._upper), self._upper, self.x0 + 10 * self._widths)
+        tilt = np.random.default_rng(0).random((len(rows), len(lower))) < 0.5
+        tilt[::2] = True
+        for row, rising in zip(rows, tilt, strict=True):
+            ends = self.domain._project(np.where([rising, ~rising], lower, upper))
+            steps = []
+            with np.errstate(all="ignore"):
+                for _ in range(5):
+                    points = np.linspace(ends[0], ends[1], 33)
+                    values = function.at(points, row)
+                    if not steps:
+                        span = np.ptp(values, axis=0) + 1e-6 * abs(values).max(axis=0)
+                    shares = np.nan_to_num(abs(np.diff(values, axis=0)) / span).max(axis=1)
+                    steps.append(shares.max())
+                    ends = points[shares.argmax() :][:2]
+            if steps[-1] > 1e-3 and 0.9 * steps[-2] < steps[-1] < 1.1 * steps[-2]:
+                warn(
+                    f"{function.name} jumps as x moves, which no gradient can see, so a search may "
+                    "end at a wrong x. Replace an indicator a > b by scipy.special.expit(k * (a - b))"
+                )
+                return
+
+    def _sizes(self, x: Floats) -> Floats:
+        """How far each variable must move for that to be a large move, near `x`."""
+        typical = np.where(self.x0 != 0, abs(self.x0), np.minimum(self._widths, 1))
+        sizes = np.maximum(abs(x), typical / 100)
+        return np.asarray(np.where(self._bounded(), np.minimum(sizes, self._widths), sizes))
+
+    def _bounded(self) -> Any:
+        return np.isfinite(self._lower) & np.isfinite(self._upper)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_oracles": {}}
+
+    def __repr__(self) -> str:
+        rows = self._noise.rows
+        noise = f"{self._noise.width} a row" if rows is None else f"{len(rows):,} observed rows"
+        return (
+            f"Problem(variables={len(self.x0)}, means={self._inner.size}, "
+            f"constraints={self._outer.size - 1}, noise={noise}, x0={brief(self.x0)})"
+        )
+
+
+def _named(constraints: object) -> dict[str, Constraint]:
+    listed = [constraints] if isinstance(constraints, Constraint) else constraints
+    if not isinstance(listed, list | tuple):
+        raise TypeError(f"constraints must be a list of Constraint, not {check.show(listed)}")
+    kind = "a compositional.Constraint"
+    return {
+        f"constraints[{i}].": check.instance(item, f"constraints[{i}]", Constraint, kind)
+        for i, item in enumerate(listed)
+    }
+
+
+def as_problem(value: object) -> Problem:
+    return check.instance(value, "problem", Problem, "a compositional.Problem")

@@ -1,0 +1,120 @@
+"""Tuning from measurements as they come."""
+
+from typing import Any
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore import _storage as storage
+from qcore._fingerprint import fingerprint
+from qcore._model import brief
+from qcore._seeds import seed_of
+from qcore._types import Floats, Path, Rng
+from qcore.compositional._methods import METHODS
+from qcore.compositional._problem import Problem, as_problem
+from qcore.compositional._stream import Stream
+
+_KIND = "compositional.Tuner"
+
+
+class Tuner:
+    """Improves `x` with each row of noise that it is given, in constant memory.
+
+    Parameters
+    ----------
+    problem : Problem
+        Its `noise` only says how long a row is. Any `outer_noise` is drawn as needed.
+    method : {"auto", "adaptive", "scgd", "nasa", "asa"}
+        As for `minimize`; "auto" means "adaptive" here.
+    batch : int
+        Rows a step. Rows that do not fill a batch wait for the next update.
+    samples : int, optional
+        How many rows are to come, which sets the constant steps of SCGD, NASA and ASA. Without it
+        their steps diminish, and `x` is a mean over the last half to three quarters of them.
+    rng : None, int or numpy.random.Generator
+        For `outer_noise`, and for the random output of NASA and ASA.
+    **options
+        The method's options, as for `minimize`.
+    """
+
+    __module__ = "qcore.compositional"
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        method: str = "auto",
+        batch: int = 1,
+        samples: float | None = None,
+        rng: Rng = None,
+        **options: Any,
+    ) -> None:
+        method = check.choice(method, "method", ["auto", *METHODS]).replace("auto", "adaptive")
+        horizon = 0 if samples is None else check.count(samples, "samples")
+        self._stream = Stream(as_problem(problem), method, batch, horizon, options)
+        seed, width = seed_of(rng), problem._inner.columns + problem._outer.columns
+        self._state = {"seed": hex(seed), "seen": 0, "waiting": np.zeros((0, width))}
+        self._state.update(self._stream.start(seed))
+
+    @property
+    def x(self) -> Floats:
+        """The answer so far."""
+        return self._stream.answer(self._state)
+
+    @property
+    def samples(self) -> int:
+        """The number of rows given so far."""
+        return int(self._state["seen"])  # type: ignore[call-overload, no-any-return]
+
+    def update(self, rows: Any) -> Floats:
+        """Take in `rows` (an array or DataFrame, or one row as a vector), and return `x`.
+
+        If the call raises, as it does when the objective stops being finite, the tuner stays as it
+        was before.
+        """
+        stream, state = self._stream, dict[str, Any](self._state)
+        table = stream.problem._noise.accept(rows, "rows")
+        if not len(table):
+            return self.x
+        if stream.problem._outer_noise is not None:
+            zetas = stream.problem._outer_noise.draw(
+                len(table), int(state["seed"], 16), 1, state["seen"]
+            )
+            table = np.hstack([table, zetas])
+        state["seen"] += len(table)
+        if len(state["waiting"]):
+            table = np.vstack([state["waiting"], table])
+        warm = 0 if state["warmed"] else stream.warm_rows
+        used = 0 if len(table) < warm else len(table) - (len(table) - warm) % stream.step_rows
+        if used and not stream.feed(state, table[:used]):
+            raise ValueError(
+                f"the objective, a constraint or a gradient is not finite at step "
+                f"{state['step'] + 1:,}; the tuner is as it was before these rows"
+            )
+        self._state = {**state, "waiting": table[used:].copy()}
+        return self.x
+
+    def save(self, path: Path) -> None:
+        """Write the state to the file `path`, replacing it at once or not at all."""
+        storage.save(path, _KIND, self._fingerprints(), self._state)
+
+    def load(self, path: Path) -> None:
+        """Restore the state from the file `path`, which a tuner built the same way has saved."""
+        self._state, _ = storage.load(path, _KIND, self._fingerprints())
+
+    def _fingerprints(self) -> dict[str, str]:
+        method, problem = self._stream.method, self._stream.problem
+        named = {
+            "problem": (problem._inner, problem._outer, problem.domain._packed, problem.x0),
+            "outer_noise": problem._outer_noise,
+            "method": method.name,
+            "batch": method.batch,
+            "samples": method.horizon,
+            **method.options,
+        }
+        return {name: fingerprint(value) for name, value in named.items()}
+
+    def __repr__(self) -> str:
+        return (
+            f"Tuner(method={self._stream.method.name!r}, samples={self.samples}, x={brief(self.x)})"
+        )
