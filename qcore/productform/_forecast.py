@@ -105,7 +105,9 @@ class Forecast:
                 slopes = excess / (np.maximum(occupancy, _TINY) * blocking)[:, np.newaxis]
             reach = 1 + 8 * np.sqrt(abs(covariance.diagonal()))  # any more can only be noise
             slopes = np.clip(slopes, -reach, reach)
-        shift, logit = _Shift(slopes), np.log(blocking / (1 - blocking))
+        # Blocking that was never seen says nothing about how far off it begins.
+        shift = _Shift(slopes * (blocking > _TINY)[:, np.newaxis])
+        logit = np.log(blocking / (1 - blocking))
         return lambda change: expit(logit + shift(change))
 
     @cached_property
@@ -165,18 +167,21 @@ class Forecast:
         gain = float((gradient**2 / np.maximum(stiffness, 1e-300)).sum())
         unit = np.sqrt(gain / np.maximum(stiffness, 1e-12 * stiffness.max()))
 
+        tried = [(first, start)]
+
         def scaled(point: Floats) -> tuple[float, Floats]:
             change = np.clip(start + point * unit, low, high)
             value, slope = self.slopes(change, low, high)[:2] if point.any() else (first, gradient)
+            tried.append((value, change))
             return (value - first) / gain, slope * unit / gain
 
         calls = max(4, min(25, 400 // len(start)))
-        found = minimize(
+        minimize(
             scaled,
             np.zeros_like(start),
             jac=True,
             method="L-BFGS-B",
             bounds=Bounds((low - start) / unit, (high - start) / unit),
-            options={"maxfun": calls, "maxls": 8, "gtol": 0.01 / math.sqrt(len(start)), "ftol": 0},
+            options={"maxfun": calls, "maxls": 12, "gtol": 0.01 / math.sqrt(len(start)), "ftol": 0},
         )
-        return np.clip(start + found.x * unit, low, high)
+        return min(tried, key=lambda pair: pair[0])[1]  # a failed line search returns its start

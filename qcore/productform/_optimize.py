@@ -101,7 +101,7 @@ def optimize(
                 total = aside.run(job)
         else:
             total = session.run(job)
-    _judge(result, search, rows[-1], total)
+    _judge(result, search, state, total)
     return result
 
 
@@ -150,11 +150,11 @@ def _judge(result: Result, search: Search, last: State, total: State) -> None:
         worst = np.argmax(misses / scale)
         error = occupancy.stderr[worst] / scale[worst]
         result.estimate = Estimate(misses[worst] / scale[worst], error, dof=occupancy.dof)
-        missed = missed_entries(search, last["logs"], reading, last["elapsed"])
+        missed = missed_entries(search, last, reading)
         _explain(result, search, missed, reading)
         result.maxcv = float(misses.max())
     else:
-        result.estimate = jackknife(objective, model, total)
+        result.estimate = jackknife(objective, reading)
         if not math.isfinite(result.estimate.mean):
             result.success = False
             result.message = f"the objective is {result.estimate.mean} in the final check"

@@ -109,7 +109,7 @@ def newton(course: Course) -> Iterator[State]:
         model = course.model_at(state)
         memory = model._memory_at(model.rates, occupancy)
         duration = search.period_at(state["steps"] + 1) or max(
-            time * _FIRST_SHARE * _GROWTH ** state["steps"], min(5 * memory, time / 80)
+            time * _FIRST_SHARE * _GROWTH ** state["steps"], min(25 * memory, time / 80)
         )
         if left < 1.5 * duration:
             duration = left
@@ -119,11 +119,8 @@ def newton(course: Course) -> Iterator[State]:
         total = course.session.run(job)
         x, measured = total["x"], job.measured(total)
         occupancy = measured["occupancy"]
-        if search.aim and isinstance(model, Loss):
-            # Load times (1 - blocking) estimates the occupancy too. The best weight on it is the
-            # variance over the mean, taken from the last period so as to add no bias.
-            other = model._load * (1 - measured.pop("blocking"))
-            measured["occupancy"] = occupancy + trust * (other - occupancy)
+        if isinstance(model, Loss) and (search.aim or "crossed" in measured):
+            measured = _blend(model, measured, trust)
             variance = total["sums"][SQUARE] / job.plan.chains - occupancy**2
             ratio = np.divide(variance, occupancy, np.ones(course.size), where=occupancy > 0)
             trust = np.clip(ratio, 0, 1)
@@ -134,6 +131,21 @@ def newton(course: Course) -> Iterator[State]:
             share = duration / state["elapsed"]
             mean = mean + share * (2 - share) * (state["logs"] - mean)
             yield {**state, "logs": mean}
+
+
+def _blend(model: Loss, measured: State, trust: Floats) -> State:
+    """Load times (1 - blocking) estimates the occupancy too, and far better where blocking is low.
+
+    The best weight on it is the variance over the mean. `trust` is that of the last period, so
+    that it adds no bias.
+    """
+    carried = model._load * (1 - measured["blocking"])
+    others = {"occupancy": (carried, trust)}
+    if "crossed" in measured:
+        slopes = np.diag(carried) - model._load[:, np.newaxis] * measured["crossed"]
+        others["covariance"] = slopes, trust[:, np.newaxis] ** 4  # it gains less here
+    blended = {k: measured[k] + share * (v - measured[k]) for k, (v, share) in others.items()}
+    return {**measured, **blended}
 
 
 def gradient(course: Course) -> Iterator[State]:

@@ -19,7 +19,7 @@ from qcore.productform._forecast import Forecast
 from qcore.productform._network import LEAST_RATE, MOST_RATE, checked_model, checked_rates
 from qcore.productform._objectives import Target, checked_objective
 from qcore.productform._stations import ClosedNetwork, OpenNetwork
-from qcore.productform._targets import Aim
+from qcore.productform._targets import Aim, typical_variance
 
 Schedule: TypeAlias = float | Callable[[int], float] | None
 
@@ -92,6 +92,7 @@ class Search:
             "fun": None,
             "pooled": {},
             "weight": 0.0,  # of all that is pooled
+            "scatter": np.zeros_like(logs),  # the variance of the pooled r
             "stale": 0.0,  # the share of it that is older than the last covariance
             "age": 0.0,  # the steps so far, where one on the way to a far optimum counts little
             "radius": np.ones_like(logs),
@@ -151,13 +152,19 @@ class Search:
     def _pool(self, state: State, measured: State, duration: float) -> float:
         """Take the period into the averages, and return its share of them."""
         weight = duration * state["elapsed"]
+        # Averages mislead when their periods lie standard deviations apart, so those fade fast.
+        variance = typical_variance(self.model, state["pooled"].get("occupancy", 0.0))
+        scatter = float(np.mean(state["scatter"] * variance))
+        earlier = state["weight"] / min(1 + (scatter / 0.2) ** 2, 8)
         gain = self.step_at(state["steps"]) or max(
-            weight / (state["weight"] + weight),
+            weight / (earlier + weight),
             min(1, 8 / (state["age"] + 1)) ** 3,
             _TRACKING_GAIN * self.track,
         )
         fresh, pooled = {**measured, "logs": state["logs"]}, state["pooled"]
         pooled = {name: pooled[name] for name in pooled if name in fresh or name == "scaled"}
+        gap = state["logs"] - pooled.get("logs", state["logs"])
+        state["scatter"] = (1 - gain) * (state["scatter"] + gain * gap**2)
         state["stale"] *= 1 - gain
         if self.aim and "covariance" in measured:
             scaled = self.aim.scaled(fresh.pop("covariance"), measured["occupancy"])

@@ -12,26 +12,29 @@ from qcore.productform._network import Network
 from qcore.productform._stations import ClosedNetwork, Stations
 
 
+def typical_variance(model: Network, occupancy: Floats | float) -> Floats:
+    """About the variance that an entry with this mean has."""
+    least, most = model._range
+    above, room = np.maximum(occupancy - least, 0), np.maximum(most - occupancy, 0)
+    if isinstance(model, Stations):
+        above = above * (1 + above / model.servers)
+    elif not isinstance(model, Loss):
+        return np.asarray(above * room / np.maximum(most - least, 1))
+    return np.asarray(np.minimum(above, room * (1 + room)))
+
+
 class Aim:
     """A target for a model, of which only the shape is read."""
 
     def __init__(self, model: Network, target: Floats) -> None:
         self.model, self.target = model, target
         least, most = model._range
-        self._wanted = np.maximum(self._typical(target), 1e-9 * np.clip(most - least, 1e-9, 1) ** 2)
-
-    def _typical(self, occupancy: Floats) -> Floats:
-        """About the variance that an entry with this mean has."""
-        least, most = self.model._range
-        above, room = np.maximum(occupancy - least, 0), np.maximum(most - occupancy, 0)
-        if isinstance(self.model, Stations):
-            above = above * (1 + above / self.model.servers)
-        elif not isinstance(self.model, Loss):
-            return np.asarray(above * room / np.maximum(most - least, 1))
-        return np.asarray(np.minimum(above, room * (1 + room)))
+        self._wanted = np.maximum(
+            typical_variance(model, target), 1e-9 * np.clip(most - least, 1e-9, 1) ** 2
+        )
 
     def variance(self, occupancy: Floats) -> Floats:
-        return np.maximum(self._typical(occupancy), self._wanted / 50)
+        return np.maximum(typical_variance(self.model, occupancy), self._wanted / 50)
 
     def _secant(self, occupancy: Floats) -> Floats:
         """The mean slope of the occupancy in r, on the way from here to the target."""

@@ -52,8 +52,9 @@ class Check(Averages):
         return {**super().merge(total, summary), "groups": groups, "chains": chains}
 
 
-def jackknife(objective: Blocking | Objective, model: Network, total: State) -> Estimate:
+def jackknife(objective: Blocking | Objective, reading: Reading) -> Estimate:
     """The objective at the means, and its error from leaving out each group of chains in turn."""
+    model, total = reading.model, reading.total
     size = len(model.rates)
     groups = total["groups"] * (len(total["groups"]) / total["chains"])
 
@@ -73,22 +74,37 @@ def jackknife(objective: Blocking | Objective, model: Network, total: State) -> 
 
     count = len(groups)
     values = [value(np.delete(groups, i, axis=0).mean(axis=0)) for i in range(count)]
-    middle = value(groups.mean(axis=0))
-    finite = math.isfinite(middle) and np.isfinite(values).all()
-    stderr = math.sqrt(count - 1) * float(np.std(values)) if finite else math.inf
-    return Estimate(middle, stderr, dof=count - 1)
+    means = groups.mean(axis=0)
+    middle = value(means)
+    if not np.isfinite([middle, *values]).all():
+        return Estimate(middle, math.inf)
+    variance = (count - 1) * float(np.var(values))
+    if isinstance(model, Loss):  # blocking too rare to show in the scatter
+        blocking = reading.estimates()["blocking"]
+        for k in np.flatnonzero(blocking.mean < 3 * blocking.stderr):
+            raised = means.copy()
+            rise = min(blocking.stderr[k], 1 - blocking.mean[k])
+            raised[HITS * size + k] += rise * means[TRIALS * size + k]
+            shift = value(raised) - middle
+            variance += shift * shift if math.isfinite(shift) else math.inf
+    return Estimate(middle, math.sqrt(variance), dof=count - 1)
 
 
-def missed_entries(search: Search, logs: Floats, reading: Reading, searched: float) -> Bools:
+def missed_entries(search: Search, last: State, reading: Reading) -> Bools:
     """The entries of a target that are out of reach, or missed by more than noise explains."""
     assert isinstance(search.objective, Target)
     target, occupancy = search.objective.occupancy, reading.estimates()["occupancy"]
-    miss = occupancy.mean - target
-    beyond = abs(miss) - 1e-9 * abs(target)
+    miss, slack = occupancy.mean - target, 1e-9 * abs(target)
     # The search's own noise is that of a run of some two thirds of its length.
-    noise = occupancy.stderr * math.sqrt(1 + 1.5 * reading.time / searched)
+    ratio = 1.5 * reading.time / last["elapsed"]
     # Three standard errors, widened so that all the entries together pass as often as one would.
     limit = -stdtrit(reading.dof, ndtr(-3) / len(target))
-    pinned = ((logs <= search.box[0]) & (miss > 0)) | ((logs >= search.box[1]) & (miss < 0))
-    missed = beyond > np.where(pinned, 2, limit) * noise
+    missed = abs(miss) > limit * occupancy.stderr * math.sqrt(1 + ratio) + slack
+    # An entry that ends on a bound is suspect already, and there the search's measurements count.
+    outward = 1.0 * (last["logs"] <= search.box[0]) - (last["logs"] >= search.box[1])
+    noise = occupancy.stderr
+    if "occupancy" in last.get("pooled", {}):
+        miss = (ratio * miss + last["pooled"]["occupancy"] - target) / (1 + ratio)
+        noise = noise * math.sqrt(ratio / (1 + ratio))
+    missed |= outward * miss > 2 * noise + slack
     return np.asarray(missed | search.model._out_of_reach(target))
