@@ -144,6 +144,7 @@ def history(result: Any, *, field: str = "fun", ax: Axes | None = None) -> Axes:
     else:
         names = [f"{field}[{index}]" for index in range(len(columns))]
         ax.plot(spent, columns.T, marker=marker, label=names)
+        ax.margins(y=0.15)  # room for the legend
     final = getattr(result, "estimate", None)
     if field == "fun" and isinstance(final, Estimate) and np.isfinite(final.interval()).all():
         ax.axhline(final.mean, color=_ORANGE, lw=1.2, label=f"final estimate, {final}")
@@ -158,7 +159,7 @@ def history(result: Any, *, field: str = "fun", ax: Axes | None = None) -> Axes:
     ax.set_xlabel("budget spent")
     ax.set_ylabel("objective" if field == "fun" else field)
     if len(columns) <= 10:
-        ax.legend(frameon=False, fontsize="small")
+        ax.legend(edgecolor="none", fontsize="small", ncols=1 if len(columns) == 1 else 5)
     return ax
 
 
@@ -225,6 +226,7 @@ def flows(
         raise ValueError(f"positions must have shape ({len(names)}, 2), not {points.shape}")
     ax = _axes(ax)
     from matplotlib.collections import LineCollection
+    from matplotlib.patheffects import withStroke
 
     segments = points[np.where(flow[:, None] < 0, edges[:, ::-1], edges)]
     largest = np.abs(flow).max(initial=0)
@@ -241,6 +243,7 @@ def flows(
     ax.figure.colorbar(dots, ax=ax, label="price", shrink=0.8)
     for name, (left, up) in zip(names, points, strict=True) if few else ():
         style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 7.5}
+        style["path_effects"] = [withStroke(linewidth=1.8, foreground="white")]
         ax.text(left, up, plain(str(name)), parse_math=False, usetex=False, zorder=4, **style)
     ax.set_title(f"mean flows; the widest is {largest:.3g}", fontsize="medium")
     ax.set_aspect("equal", adjustable="datalim")

@@ -64,7 +64,7 @@ class Style:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is ISO 8601, as NumPy reads it."""
+        """Whether it is plain ISO 8601, which has a fast path."""
         return self.formats[0] == "ISO8601" and self.zone in (NO_ZONE, OFFSET)
 
     @property

@@ -1,7 +1,7 @@
 """CSV, TSV and their kin.
 
-Blocks in which every line is one full row go through pandas' C parser, and their ISO times through
-NumPy's. The rest go through the `csv` module, which is slower but says where each row stands.
+Blocks in which every line is one full row go through pandas' C parser, but for their ISO times.
+The rest go through the `csv` module, which is slower but says where each row stands.
 """
 
 from __future__ import annotations

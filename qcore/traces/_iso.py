@@ -1,8 +1,10 @@
-"""The fast path for ISO times, which NumPy parses from a block's bytes with no strings made."""
+"""The fast path for ISO times, read from a block's bytes without making a string of each."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from numpy.typing import NDArray
 
 from qcore._types import Ints
 from qcore.traces._dates import FURTHEST_EAST, OFFSET, ZEROS, Style, minutes_east, style_of
-from qcore.traces._durations import SECOND
+from qcore.traces._durations import DAY, UNITS
 
 _MOST_SHAPES = 12  # they differ where trailing zeros are left out
 
@@ -52,19 +54,49 @@ def parse_iso(data: bytes, starts: Ints, separator: str) -> pd.DatetimeIndex | N
 
 
 def _convert(rows: NDArray[np.uint8], style: Style) -> Ints:
-    def part(start: int, stop: int) -> NDArray[np.bytes_]:
-        return rows[:, start:stop].view(f"S{stop - start}")[:, 0]
+    """Add up date, time of day and offset, in rows whose digits are known to be digits.
 
-    centuries = part(style.body.start, style.body.start + 2).view(">u2")
-    if centuries.min() < int.from_bytes(b"19") or centuries.max() > int.from_bytes(b"21"):
-        raise ValueError("nanoseconds would wrap round")
-    times: Ints = part(style.body.start, style.body.stop).astype("datetime64[ns]").view(np.int64)
+    NumPy could cast the bytes to datetime64, but crashes on a bad date in a long array.
+    """
+    start, stop = style.body.start, style.body.stop
+    times = _by_runs(rows[:, start : start + 10], _midnight)
+    for at, bound, unit in ((11, 24, "h"), (14, 60, "min"), (17, 60, "s")):
+        if start + at < stop:
+            field = _digits(rows[:, start + at : start + at + 2])
+            if field.max() >= bound:
+                raise ValueError("no such time of day")
+            times += field * np.int64(UNITS[unit])
+    if (decimals := stop - start - 20) > 0:
+        times += _digits(rows[:, start + 20 : stop]) * np.int64(10 ** (9 - decimals))
     if style.offset:
-        offsets = part(style.offset.start, style.offset.stop)
-        changes = np.append(0, np.flatnonzero(offsets[1:] != offsets[:-1]) + 1)
-        distinct, which = np.unique(offsets[changes], return_inverse=True)
-        east = np.array([minutes_east(offset.decode()) for offset in distinct])
-        if np.abs(east).max() > FURTHEST_EAST:
-            raise ValueError("no such offset")
-        times -= np.repeat(east[which] * 60 * SECOND, np.diff(changes, append=len(times)))
+        times -= _by_runs(rows[:, style.offset], _offset)
     return times
+
+
+def _digits(rows: NDArray[np.uint8]) -> Ints:
+    number = np.zeros(len(rows), np.int64)
+    for column in rows.T:
+        number *= 10
+        number += column - np.uint8(ord("0"))
+    return number
+
+
+def _by_runs(rows: NDArray[np.uint8], convert: Callable[[str], int]) -> Ints:
+    """Convert text that seldom changes from row to row, once for each distinct value."""
+    texts = rows.view(f"S{rows.shape[1]}")[:, 0]
+    changes = np.append(0, np.flatnonzero(texts[1:] != texts[:-1]) + 1)
+    distinct, which = np.unique(texts[changes], return_inverse=True)
+    values = np.array([convert(text.decode()) for text in distinct], np.int64)
+    return np.repeat(values[which], np.diff(changes, append=len(rows)))
+
+
+def _midnight(text: str) -> int:
+    if not "1900" <= text < "2200":
+        raise ValueError("too far for this path")
+    return (date.fromisoformat(text) - date(1970, 1, 1)).days * DAY
+
+
+def _offset(text: str) -> int:
+    if abs(minutes := minutes_east(text)) > FURTHEST_EAST:
+        raise ValueError("no such offset")
+    return minutes * UNITS["min"]

@@ -50,6 +50,14 @@ def test_a_bad_cell(line, column, cell, cause):
         read(changed(line, column, cell))
 
 
+@pytest.mark.parametrize(
+    "cell", ["2015-02-30 10:00:00", "2015-05-17 24:00:00", "2015-05-17 10:60:00"]
+)
+def test_an_impossible_time_in_a_long_file(cell):
+    with pytest.raises(InputError, match=f"line 5002: cannot read '{cell}'"):
+        read("time\n" + "2015-05-17 10:00:00\n" * 5000 + cell)
+
+
 def test_lines_are_those_of_the_file():
     with pytest.raises(InputError, match="line 14: '-3'"):
         read([[], ["Title"], [], *ROWS[:4], [], ["", ""], *changed(9, 1, "-3")[4:]])

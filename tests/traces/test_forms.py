@@ -5,7 +5,7 @@ import io
 import json
 import lzma
 import sys
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
 import pandas as pd
@@ -211,6 +211,21 @@ def test_iso_times_of_uneven_length(row, zone):
         trace = read(content, slot="250ms")
         assert np.flatnonzero(trace.values).tolist() == [0, 3, 7, 13, 16, 19]
         assert trace.start == pd.Timestamp(f"2024-02-29T23:59:50.25{zone}")
+
+
+def test_iso_times_in_any_zone_agree_with_the_standard_library():
+    rng = np.random.default_rng(1)
+    times = [
+        (datetime(2023, 12, 1, tzinfo=UTC) + timedelta(microseconds=int(elapsed))).astimezone(
+            timezone(timedelta(minutes=15 * int(rng.integers(-48, 56))))
+        )
+        for elapsed in rng.integers(10**13, size=3000)
+    ]
+    first = min(times)
+    trace = read("\n".join(time.isoformat() for time in times), slot=77.7)
+    expected = np.bincount([(time - first) // timedelta(seconds=77.7) for time in times])
+    assert np.array_equal(trace.values, expected)
+    assert trace.start == first
 
 
 def test_blocks_may_end_anywhere(monkeypatch):

@@ -60,6 +60,8 @@ def test_forms_in_combination():
 def damaged(rng):
     text = saved(rng)[0] if rng.random() < 0.7 else rng.choice(OTHER_FORMATS)
     text = text[: rng.choice([20, 80, 300, 5000])]
+    if rng.random() < 0.1:  # past the sample, where only the fast paths look
+        text += "".join(text.splitlines(keepends=True)[-2:]) * 1000
     for _ in range(rng.choice([0, 1, 2, 10])):
         at = rng.randrange(len(text) + 1)
         text = text[:at] + rng.choice([*SCRAPS, ""]) + text[at + rng.choice([0, 1, 1, 8]) :]
