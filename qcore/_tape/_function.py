@@ -71,6 +71,27 @@ class Traced(Function):
         """Write the function into another graph, on nodes of that graph, and return its outputs."""
         return graph.replay(self._graph, self._outputs, point, row)
 
+    def divisors(self) -> Program:
+        """Return the factors of the point that it divides by, apart from those under a `where`."""
+        if "divisors" not in self._programs:
+            graph, found = self._graph, set()
+            stack, seen = [(node, False) for node in self._outputs], set()
+            while stack:
+                node, divides = entry = stack.pop()
+                op, a, b, _ = graph.nodes[node]
+                if entry in seen or not graph.depends[node] & ON_POINT:
+                    continue
+                seen.add(entry)
+                if op in (Op.MULTIPLY, Op.DIVIDE):
+                    stack += [(a, divides), (b, divides != (op == Op.DIVIDE))]
+                    continue
+                if divides and graph.depends[node] == ON_POINT:
+                    found.add(node)
+                if op > Op.TAKE:
+                    stack += [(a, False), (b, False)]
+            self._programs["divisors"] = Compiled(graph, sorted(found), self.inputs, "one")
+        return self._programs["divisors"]
+
     def program(self, order: int = 0, variables: Variables = None, *, one: bool = False) -> Program:
         return self._compiled(order, variables, "one" if one else "mean")
 

@@ -50,9 +50,8 @@ class Opaque(Function):
 
     def program(self, order: int = 0, variables: Variables = None, *, one: bool = False) -> Program:
         def mean(point: Floats, rows: Floats) -> Floats:
-            result = self._at_point(point, order, variables)
             with np.errstate(all="ignore"):
-                return np.asarray(sum(map(result, rows)) / len(rows))
+                return self._results(point, rows, order, variables, _mean_row)[0]
 
         count = self.inputs if variables is None else len(variables)
         outputs = self.size * sum(count**k for k in range(order + 1))
@@ -63,38 +62,37 @@ class Opaque(Function):
         self, point: Floats, rows: Floats, order: int = 0, variables: Variables = None
     ) -> Floats:
         with np.errstate(all="ignore"):
-            return np.array(list(map(self._at_point(point, order, variables), rows)))
+            return self._results(point, rows, order, variables, np.asarray)
 
     def at(self, points: Floats, row: Floats = NO_ROWS[0]) -> Floats:
-        with np.errstate(all="ignore"):
-            return np.array([self._value(point, row) for point in points])
+        return np.vstack([self.each(point, row[None]) for point in points])
 
-    def _at_point(self, point: Floats, order: int, variables: Variables) -> Callable[..., Floats]:
-        """Return the results as a function of the row."""
-        if order == 0:
-            return lambda row: self._value(point, row)
+    def _results(
+        self,
+        point: Floats,
+        rows: Floats,
+        order: int,
+        variables: Variables,
+        reduce: Callable[[Floats], Floats],
+    ) -> Floats:
+        """`reduce` keeps all rows or averages them, which spares differences of each."""
+
+        def jacobians(near: Floats) -> Floats:
+            if self._derivative is not None:
+                given = [self._given_jacobian(self._derivative, near, row).ravel() for row in rows]
+                return reduce(np.array(given)).ravel()
+            stencil = self._stencil(near, 1e-5)
+            return stencil.slopes(lambda at: reduce(self._values(at, rows)).ravel()).ravel()
+
+        parts = [reduce(self._values(point, rows))]
         wanted = np.arange(self.inputs) if variables is None else np.asarray(variables)
-        jacobian = self._jacobian_at(point)
-        if order == 2:
-            wide = self._stencil(point, 1e-3)
-            nearby = {near.tobytes(): self._jacobian_at(near) for near in wide.points}
-
-        def results(row: Floats) -> Floats:
-            parts = [self._value(point, row), jacobian(row)[:, wanted].ravel()]
-            if order == 2:
-                slopes = wide.slopes(lambda near: nearby[near.tobytes()](row).ravel())
-                hessians = slopes.reshape(self.size, self.inputs, -1)[:, wanted[:, None], wanted]
-                parts.append((hessians + hessians.swapaxes(1, 2)).ravel() / 2)
-            return np.concatenate(parts)
-
-        return results
-
-    def _jacobian_at(self, point: Floats) -> Callable[[Floats], Floats]:
-        derivative = self._derivative
-        if derivative is not None:
-            return lambda row: self._given_jacobian(derivative, point, row)
-        stencil = self._stencil(point, 1e-5)
-        return lambda row: stencil.slopes(lambda near: self._value(near, row))
+        if order > 0:
+            parts.append(jacobians(point).reshape(-1, self.inputs)[:, wanted])
+        if order > 1:
+            bends = self._stencil(point, 1e-3).slopes(jacobians)
+            bends = bends.reshape(-1, self.inputs, self.inputs)[:, wanted[:, None], wanted]
+            parts.append((bends + bends.swapaxes(1, 2)) / 2)
+        return np.hstack([part.reshape(len(parts[0]), -1) for part in parts])
 
     def _stencil(self, point: Floats, share: float) -> Stencil:
         sizes = np.fmin(np.fmax(abs(point), self._typical / 100), 10 * self._widths)
@@ -105,11 +103,18 @@ class Opaque(Function):
         arguments = [point[part].copy() for part in self._parts]
         return function(*arguments, row.copy()) if self.columns else function(*arguments)
 
-    def _value(self, point: Floats, row: Floats) -> Floats:
-        value = numbers_of(self._call(self._function, point, row), self.name)
-        if len(value) != self.size:
-            raise ValueError(f"{self.name} returned {len(value)} numbers, but {self.size} at first")
-        return value
+    def _values(self, point: Floats, rows: Floats) -> Floats:
+        values = np.empty((len(rows), self.size))
+        copies = np.tile(point, (len(rows), 1))
+        arguments = [copies[:, part] for part in self._parts]
+        if self.columns:
+            arguments.append(np.array(rows, order="C"))
+        for i, result in enumerate(map(self._function, *arguments)):
+            value = numbers_of(result, self.name)
+            if len(value) != self.size:
+                raise ValueError(f"{self.name} returned {len(value)} numbers, but {self.size} once")
+            values[i] = value
+        return values
 
     def _given_jacobian(self, derivative: Callable[..., Any], point: Floats, row: Floats) -> Floats:
         given, name = self._call(derivative, point, row), self._derivative_name
@@ -128,11 +133,16 @@ class Opaque(Function):
         return np.hstack([numbers_of(block, name).reshape(self.size, -1) for block, _ in blocks])
 
 
+def _mean_row(rows: Floats) -> Floats:
+    return np.asarray(rows.mean(axis=0, keepdims=True))
+
+
 def numbers_of(result: Any, name: str) -> Floats:
     """Flatten what a function returned."""
-    if isinstance(result, list | tuple) and not all(isinstance(part, float) for part in result):
+    try:
+        array = np.asarray(result.toarray() if hasattr(result, "toarray") else result)
+    except ValueError:  # a list of parts of unequal size
         return np.concatenate([numbers_of(part, name) for part in result])
-    array = np.asarray(result.toarray() if hasattr(result, "toarray") else result)
     if array.dtype.kind not in "biuf" or not array.size:
         raise TypeError(f"{name} must return one or more real numbers, not {reprlib.repr(result)}")
     return array.astype(float).ravel()

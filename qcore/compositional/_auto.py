@@ -1,6 +1,7 @@
 """The default search: solve the sample-average problem, on a buffer that the stream corrects."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy.special import stdtrit
@@ -9,7 +10,7 @@ from qcore._noise import Observed
 from qcore._result import Result
 from qcore._runner import Session, notify
 from qcore._seeds import numpy_generator
-from qcore._tape import Function, TapeTooLongError
+from qcore._tape import Function, TapeTooLongError, Traced
 from qcore._types import Floats, State
 from qcore.compositional._average import SampleAverage
 from qcore.compositional._evaluate import whole
@@ -26,7 +27,7 @@ from qcore.compositional._search import (
     evidence_of,
     interim,
 )
-from qcore.compositional._solve import Solution, solve
+from qcore.compositional._solve import FINE, ROUGH, Solution, solve
 
 MAX_VARIABLES = 200  # SLSQP's work grows as their cube
 MAX_JACOBIAN = 200_000  # entries, of either function
@@ -39,8 +40,8 @@ _REACH = 0.05  # of the domain's width, in a stage whose corrections hold only n
 _FOLDS = 5
 
 _TROUBLES = {
-    "not finite": "the objective, a constraint or a gradient is not finite at step {:,}; "
-    "x is the last point where all were",
+    "not finite": "the objective, a constraint or a gradient is not finite (or lies across a pole "
+    "from x0) at step {:,}; x is the last point where all were",
     "unbounded": "the objective seems to have no minimum: x ran away by step {:,}",
     "unsettled": "the solver had not settled after {:,} steps",
 }
@@ -60,8 +61,15 @@ def suits(problem: Problem) -> bool:
 
 
 def _capacity(function: Function) -> int:
-    affordable = max(int(_BUFFER_TIME / function.program(1).cost), _FEW_ROWS)
+    cost = function.program(1).cost
+    affordable = (
+        max(int(_BUFFER_TIME / cost), _FEW_ROWS) if isinstance(function, Traced) else _FEW_ROWS
+    )
     return max(min(_BUFFER_ROWS, affordable, _BUFFER_NUMBERS // function.columns), 128)
+
+
+def _first(rows: Floats | None, count: int) -> Floats | None:
+    return None if rows is None else rows[:count]
 
 
 class Search:
@@ -79,31 +87,38 @@ class Search:
         if self.folded:
             self.xis = self.xis._replace(search=whole(noise, samples, seed, 1))
         self.buffer = self._fill(self.xis.search, problem._inner)
-        self.zeta_buffer = self.zetas and self._fill(self.zetas.search, problem._outer)
+        self.zeta_buffer = self._fill(self.zetas.search, problem._outer) if self.zetas else None
+        self.models = [
+            SampleAverage(problem, self.buffer[:count], _first(self.zeta_buffer, count))
+            for count in (len(self.buffer) // 64, len(self.buffer) // 8)
+            if count >= _FEW_ROWS
+        ]
+        self.models.append(SampleAverage(problem, self.buffer, self.zeta_buffer))
+        self.sketch = self.models[-2:][0]
+        self.x = problem.x0
 
     @staticmethod
     def _fill(supply: Supply, function: Function) -> Floats:
         return supply.take(0, min(supply.count, _capacity(function)))
 
     def run(self, callback: Callback) -> Result:
-        x, steps = self.problem.x0, 0
-        history = np.zeros((0, 2 + len(x)))
+        x, steps = self.x, 0
+        history = np.r_[0, self.models[0](x)[0][0], x][None]
         fields = {"method": "auto", "x_stderr": None}
         ending = "solved the sample-average problem"
-        for model, reach in self._stages(lambda: x):
-            if not len(history):
-                history = np.r_[0, model(x)[0][0], x][None]
+        for model, reach in self._stages():
             found = self._stored(model, x, reach)
-            x, steps = found.x, steps + found.steps
+            self.x = x = found.x
+            steps += found.steps
             history = np.vstack([history, np.r_[model.inner.seen, found.fun, x]])
-            if notify(callback, lambda: interim(x, steps, history.copy(), **fields)):  # noqa: B023
+            if notify(callback, partial(interim, x, steps, history.copy(), **fields)):
                 ending = STOPPED
                 break
-            if found.trouble == "not finite" and model.inner.seen >= len(self.buffer):
+            if found.trouble in ("not finite", "unbounded") and model is self.models[-1]:
                 break
         result = interim(x, steps, history, **fields)
-        if not found.trouble:
-            result.x_stderr = standard_errors(model, x)
+        if not found.trouble and ending != STOPPED:
+            result.x_stderr = standard_errors(model, self.sketch, x)
         if self.folded:
             check = self._cross_fit(model, x)
         else:
@@ -118,22 +133,16 @@ class Search:
             )
         return conclude(self.problem, result, check, fault, ending)
 
-    def _stages(self, current: Callable[[], Floats]) -> Iterator[tuple[SampleAverage, Floats]]:
-        problem, zetas = self.problem, self.zeta_buffer
-        reach = np.full(len(problem.x0), np.inf)
-        for share in (64, 8):
-            if len(self.buffer) // share >= _FEW_ROWS:
-                count = len(self.buffer) // share
-                few = None if zetas is None else zetas[:count]
-                yield SampleAverage(problem, self.buffer[:count], few), reach
-        model = SampleAverage(problem, self.buffer, zetas)
-        yield model, reach
+    def _stages(self) -> Iterator[tuple[SampleAverage, Floats]]:
+        problem = self.problem
+        for model in self.models:
+            yield model, np.full(len(self.x), np.inf)
         reach = np.where(problem._bounded(), _REACH * problem._widths, np.inf)
         supplies = [evidence.search for evidence in (self.xis, self.zetas) if evidence]
         levels = list(zip(supplies, (model.inner, model.outer), strict=False))
         while any(level.seen < supply.count for supply, level in levels):
             more = [supply._replace(count=min(2 * lv.seen, supply.count)) for supply, lv in levels]
-            model.absorb(self.session, current(), more[0], more[1] if self.zetas else None)
+            model.absorb(self.session, self.x, more[0], more[1] if self.zetas else None)
             yield model, reach
 
     def _stored(self, model: SampleAverage, x: Floats, reach: Floats) -> Solution:
@@ -149,20 +158,22 @@ class Search:
         return Solution(*(state[name] for name in Solution._fields))
 
     def _solve(self, model: SampleAverage, x: Floats, reach: Floats) -> Solution:
-        problem = self.problem
-        found = solve(problem, model, x, reach)
+        problem, final = self.problem, model is self.models[-1]
+        sketch = self.sketch if final else self.models[0]
+        start_at = partial(solve, problem, model, sketch, tolerance=FINE if final else ROUGH)
+        found = start_at(x, reach)
         if found.trouble and model.inner.seen <= len(self.buffer) and np.any(x != problem.x0):
-            found = solve(problem, model, problem.x0)  # fewer rows may have led astray
+            found = start_at(problem.x0)  # fewer rows may have led astray
         if np.all(found.x == problem.x0) and not model(found.x)[1][0].any():
             # A start with no slope at all, such as 0 for a product, may be a saddle.
             nudge = numpy_generator(0).uniform(-0.01, 0.01, len(x)) * problem._widths
-            other = solve(problem, model, problem.domain._project(x + nudge), reach)
+            other = start_at(problem.domain._project(x + nudge))
             found = other if other.fun < found.fun and not other.trouble else found
-        for _ in range(2 if self.confidence and problem._outer.size > 1 else 0):
+        for _ in range(2 if final and self.confidence and problem._outer.size > 1 else 0):
             if found.trouble not in ("", "infeasible"):
                 break
             model.margins = self._margins(model, found.x)
-            safer = solve(problem, model, found.x)
+            safer = start_at(found.x)
             found = safer._replace(steps=found.steps + safer.steps)
         return found
 
@@ -183,7 +194,8 @@ class Search:
             rest.margins = model.margins
             held = Supply(Observed(self.buffer[fold], ""), len(fold))
             zetas = self.zetas.check if self.zetas else None
-            halves = half_samples(None, self.problem, solve(self.problem, rest, x).x, held, zetas)
+            found = solve(self.problem, rest, self.sketch, x, tolerance=ROUGH / 100)
+            halves = half_samples(None, self.problem, found.x, held, zetas)
             # A fifth of the rows has five times the bias, which the halves show once more.
             with np.errstate(all="ignore"):
                 bias = halves.outer[1:].mean(axis=0) - halves.outer[0]

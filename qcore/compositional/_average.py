@@ -4,7 +4,7 @@ import numpy as np
 
 from qcore._noise import Observed
 from qcore._runner import Session
-from qcore._tape import NO_ROWS, Function
+from qcore._tape import NO_ROWS, Function, Traced
 from qcore._types import Floats
 from qcore.compositional._halves import Halves, half_samples
 from qcore.compositional._means import Supply, group_means
@@ -53,12 +53,30 @@ class SampleAverage:
         self.outer = _Level(problem._outer, NO_ROWS if zetas is None else zetas)
         #: What is added to each result, to keep the constraints at a safe distance.
         self.margins = np.zeros(problem._outer.size)
+        # Past a pole, as at a utilisation of 1, a delay turns negative and looks like a bargain.
+        # So the model ends where a divisor of an outer function changes the sign it has at x0.
+        self._divisors = None
+        if isinstance(problem._outer, Traced):
+            divisors = problem._outer.divisors().machine()
+            start = self._point(problem.x0, self.inner(problem.x0))
+            self._signs = np.sign(divisors.run(start, NO_ROWS))
+            self._divisors = divisors if len(self._signs) else None
 
     def __call__(self, x: Floats) -> tuple[Floats, Floats]:
         with np.errstate(all="ignore"):
-            inner = self.inner(x)
-            values, jacobian = chain(inner, self.outer(self._point(x, inner)), len(x))
+            values, jacobian = self._results(x)
+            if not np.isfinite(jacobian).all() and np.isfinite(values).all():
+                # An infinite slope on the boundary, as of a square root: use the one just inside.
+                jacobian = self._results(x + 1e-10 * (self.problem._middle - x))[1]
             return values + self.margins, jacobian
+
+    def _results(self, x: Floats) -> tuple[Floats, Floats]:
+        inner = self.inner(x)
+        point = self._point(x, inner)
+        values, jacobian = chain(inner, self.outer(point), len(x))
+        if self._divisors and (self._divisors.run(point, NO_ROWS) * self._signs < 0).any():
+            values = np.full(len(values), np.nan)
+        return values, jacobian
 
     def _point(self, x: Floats, inner: Floats) -> Floats:
         return np.concatenate([x, inner[: self.problem._inner.size]])

@@ -53,7 +53,7 @@ def half_samples(
     order: int = 0,
     totals: tuple[int, ...] | None = None,
 ) -> Halves:
-    """Run both functions at `x`. `totals` are the sample sizes whose error the halves should show."""
+    """Run both functions at `x`. `totals` are the sample sizes whose error the halves show."""
     counts = [supply.count for supply in (xis, zetas) if supply]
     totals = totals or tuple(counts)
     groups = min(_GROUPS, 1 << min(counts).bit_length() - 1)

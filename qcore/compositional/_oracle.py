@@ -76,12 +76,15 @@ def _fused(inner: Traced, outer: Traced, one: bool, with_values: bool) -> Oracle
 
 
 def chain(inner: Floats, outer: Floats, n: int) -> tuple[Floats, Floats]:
-    """Join the first-order results of the two functions: the values, and their Jacobian in x."""
-    means = len(inner) // (1 + n)
-    size = len(outer) // (1 + n + means)
-    partial = outer[size:].reshape(size, -1)
-    with np.errstate(all="ignore"):
-        return outer[:size], partial[:, :n] + partial[:, n:] @ inner[means:].reshape(means, n)
+    """Join the first-order results of the two functions: the values, and their Jacobian in x.
+
+    Results may be stacked along a first axis.
+    """
+    stack, means = inner.shape[:-1], inner.shape[-1] // (1 + n)
+    size = outer.shape[-1] // (1 + n + means)
+    partial = outer[..., size:].reshape(*stack, size, -1)
+    through = partial[..., n:] @ inner[..., means:].reshape(*stack, means, n)
+    return outer[..., :size], partial[..., :n] + through
 
 
 def _called(problem: Problem, with_values: bool) -> Oracle:
@@ -94,7 +97,8 @@ def _called(problem: Problem, with_values: bool) -> Oracle:
 
     def slopes(point: Floats, rows: Floats) -> Floats:
         first = dg(point[:n], rows[:, :width])
-        results, jacobian = chain(first, df(point, zetas(rows)), n)
+        with np.errstate(all="ignore"):
+            results, jacobian = chain(first, df(point, zetas(rows)), n)
         return np.concatenate([results[1:], jacobian.ravel(), first[: with_values * inner.size]])
 
     sizes = outer.inputs, width + outer.columns

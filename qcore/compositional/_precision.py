@@ -11,11 +11,12 @@ from qcore._tape import Stencil
 from qcore._types import Floats
 from qcore.compositional._average import SampleAverage
 from qcore.compositional._oracle import chain
-from qcore.compositional._solve import faces
+from qcore.compositional._solve import Faces
 
 _ACTIVE = 1e-6  # of a variable's size
 _NARROW = 1e-4  # likewise: the step of differences, where there are no kinks to smooth
 _WIDE = 4.0  # standard errors: the step where there are
+_NOTHING = 1e-13  # an error that is only rounding
 _SINGULAR = 1e-6
 _WEAK = 2.5  # standard errors: a smaller multiplier may be 0 in truth
 
@@ -29,9 +30,10 @@ class _Conditions:
 
     def __init__(self, model: SampleAverage, x: Floats) -> None:
         problem, n = model.problem, len(x)
-        self.model, self.x, self.sizes = model, x, problem._sizes(x)
+        self.x, self.sizes = x, problem._sizes(x)
         values, jacobian = model(x)
-        sides, normals = faces(problem, x)
+        self._faces = Faces(problem.domain)
+        sides, normals = self._faces(x)
         level = problem.domain._equalities()[0]
         gaps = [values[1:], sides, problem._lower - x, x - problem._upper, np.zeros(len(level))]
         rows = np.vstack([jacobian[1:], normals, -np.eye(n), np.eye(n), level]) * self.sizes
@@ -49,26 +51,26 @@ class _Conditions:
         self._face_weights = weights[len(values) - 1 :][: len(sides)]
 
         halves = model.halves(x, 1)
-        results = [chain(*pair, n) for pair in zip(halves.inner, halves.outer, strict=True)]
-        pulls = np.array([self._weights @ slopes for _, slopes in results]) * self.sizes
+        results, slopes = chain(halves.inner, halves.outer, n)
+        pulls = self._weights @ slopes * self.sizes
         levels = np.zeros((len(results), len(rows)))
-        levels[:, : len(values) - 1] = [found[1:] for found, _ in results]
+        levels[:, : len(values) - 1] = results[:, 1:]
         #: How each half-sample changes the Lagrangian's gradient, and the active constraints.
         self.pulls = pulls[1:] - pulls[0]
         self.shifts = (levels[1:] - levels[0])[:, active] / lengths[active]
 
-    def hessian(self, steps: Floats) -> Floats:
+    def hessian(self, model: SampleAverage, steps: Floats) -> Floats:
         """Differences of the gradient, which unlike second derivatives see the kinks in between."""
 
         def gradient(x: Floats) -> Floats:
-            sides = self._face_weights @ faces(self.model.problem, x)[1]
-            return np.asarray(self._weights @ self.model(x)[1] + sides)
+            sides = self._face_weights @ self._faces(x)[1]
+            return np.asarray(self._weights @ model(x)[1] + sides)
 
-        slopes = Stencil(self.x, steps * self.sizes, self.model.problem.domain).slopes(gradient)
+        slopes = Stencil(self.x, steps * self.sizes, model.problem.domain).slopes(gradient)
         return np.asarray((slopes + slopes.T) / 2 * np.outer(self.sizes, self.sizes))
 
     def moves(self, hessian: Floats, kept: Floats, pulls: Floats, shifts: Floats) -> Floats | None:
-        """Solve for the moves of x with the constraints `kept`; None unless x is a strict minimum."""
+        """Return how x moves under the constraints `kept`; None unless it is a strict minimum."""
         normals = self.normals[kept]
         forced = -shifts[:, kept] @ np.linalg.pinv(normals, 1e-9).T
         free = null_space(normals, 1e-9) if len(normals) else np.eye(len(hessian))
@@ -104,21 +106,37 @@ class _Conditions:
         return np.asarray(abs(step[0]))
 
 
-def standard_errors(model: SampleAverage, x: Floats) -> Floats | None:
-    """Return the standard error of each variable, or None where the usual theory does not hold."""
+def standard_errors(model: SampleAverage, sketch: SampleAverage, x: Floats) -> Floats | None:
+    """Return the standard error of each variable, or None where the usual theory does not hold.
+
+    The steps of the differences should suit the errors, so a first guess at those comes from
+    `sketch`, a model on fewer rows.
+    """
     with np.errstate(all="ignore"):
         conditions, problem = _Conditions(model, x), model.problem
-        steps = np.full(len(x), _NARROW if problem._inner.smooth else 0.02)
-        widest = np.where(problem._bounded(), problem._widths / 4 / conditions.sizes, np.inf)
-        buffered = np.sqrt(model.inner.seen / len(model.inner.rows))
-        for _ in range(1 if problem._inner.smooth else 6):
-            hessian = conditions.hessian(steps)
+        smooth, sizes = problem._inner.smooth, conditions.sizes
+        steps = np.full(len(x), _NARROW if smooth else 0.02)
+        least = np.maximum(1e-7 * abs(x) / sizes, 1e-10)
+        widest = np.where(problem._bounded(), problem._widths / 4 / sizes, np.inf)
+        share = _WIDE * np.sqrt(model.inner.seen / len(model.inner.rows))
+        for attempt in range(7):
+            used = sketch if attempt == 0 and not smooth else model
+            hessian = conditions.hessian(used, steps)
             errors = conditions.errors(hessian)
-            wanted = 5 * steps if errors is None else np.fmax(_WIDE * buffered * errors, _NARROW)
-            wanted = np.minimum(wanted, widest)
-            if np.all((steps < 1.5 * wanted) & (wanted < 1.5 * steps)):
+            if errors is None:
+                wanted = steps if smooth else np.minimum(5 * steps, widest)
+            else:
+                wanted = np.where(errors > _NOTHING, np.fmax(share * errors, least), _NARROW)
+                wanted = np.minimum(wanted, _NARROW if smooth else widest)
+            slack = 30 if smooth else 1.5
+            if used is model and np.all((steps < slack * wanted) & (wanted < slack * steps)):
                 break
             steps = wanted
         if errors is None or np.any(conditions.distance(hessian) > errors / 2 + 1e-5):
             return None
-    return np.asarray(np.where(errors > 1e-13, errors, 0) * conditions.sizes)
+        if not (smooth and problem._outer.smooth):
+            # On a single kink the curvature is not a number: it falls as the steps widen.
+            wider = conditions.errors(conditions.hessian(sketch, 3 * steps))
+            if wider is not None and np.any(wider > 2 * errors + _NOTHING):
+                return None
+    return np.asarray(np.where(errors > _NOTHING, errors, 0) * sizes)

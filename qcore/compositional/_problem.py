@@ -102,6 +102,7 @@ class Problem(Model):
     _outer: Function
     _lower: Floats
     _upper: Floats
+    _middle: Floats
     _widths: Floats  # of the domain, or a guess from x0 where it is unbounded
     _oracles: dict[object, Any]
 
@@ -140,15 +141,16 @@ class Problem(Model):
         lower, upper = domain._bounds()
         with np.errstate(all="ignore"):
             widths = upper - lower
-            if start is None:
-                inside = np.clip(0, lower + 1, np.maximum(upper - 1, lower + 1))
-                start = np.where(np.isfinite(widths), lower + widths / 2, inside)
+            inside = np.clip(0, lower + 1, np.maximum(upper - 1, lower + 1))
+            middle = domain.project(np.where(np.isfinite(widths), lower + widths / 2, inside))
+        start = middle if start is None else start
         if len(start) != domain._size:
             raise ValueError(f"x0 has {len(start)} entries, but domain has {domain._size}")
         start = domain.project(start)
         guess = np.where(start != 0, abs(start), 1.0)
         widths = np.where(np.isfinite(widths) & (widths > 0), widths, guess)
-        self._set(domain=domain, x0=check.frozen(start), _lower=lower, _upper=upper, _widths=widths)
+        self._set(domain=domain, x0=check.frozen(start), _middle=middle)
+        self._set(_lower=lower, _upper=upper, _widths=widths)
 
     def _trace(self, terms: dict[str, Constraint]) -> None:
         x, pilot = self.x0, self._noise.draw(_PILOT, 0)
@@ -205,14 +207,17 @@ class Problem(Model):
             if steps[-1] > 1e-3 and 0.9 * steps[-2] < steps[-1] < 1.1 * steps[-2]:
                 warn(
                     f"{function.name} jumps as x moves, which no gradient can see, so a search may "
-                    "end at a wrong x. Replace an indicator a > b by scipy.special.expit(k * (a - b))"
+                    "end at a wrong x. Smooth an indicator a > b to special.expit(k * (a - b))"
                 )
                 return
 
     def _sizes(self, x: Floats) -> Floats:
         """How far each variable must move for that to be a large move, near `x`."""
         typical = np.where(self.x0 != 0, abs(self.x0), np.minimum(self._widths, 1))
-        sizes = np.maximum(abs(x), typical / 100)
+        # A variable of one sign is a magnitude, and may be far below its start. Another may be
+        # small by chance.
+        magnitude = ((self._lower >= 0) | (self._upper <= 0)) & (abs(x) > 1e-12 * typical)
+        sizes = np.where(magnitude, abs(x), np.maximum(abs(x), typical / 100))
         return np.asarray(np.where(self._bounded(), np.minimum(sizes, self._widths), sizes))
 
     def _bounded(self) -> Any:

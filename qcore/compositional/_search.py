@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from qcore._estimate import Estimate
 from qcore._noise import Noise
@@ -19,6 +20,8 @@ Callback = Callable[[Result], object] | None
 
 MIN_ROWS = 10  # observed: two for each of five folds
 STOPPED = "the callback stopped the search"
+
+_FALSE_ALARM = 0.01
 
 
 class Evidence(NamedTuple):
@@ -79,7 +82,9 @@ def conclude(problem: Problem, result: Result, check: Check, fault: str, ending:
     if not fault and not np.isfinite(check.means).all():
         fault = f"the objective or a constraint is not finite after step {result.nit:,}"
     if not fault and np.any(limits > 0):
-        allowed = 3 * check.errors[1:] * np.sqrt(1 + check.share) + _rounding(problem, check.point)
+        # Three standard errors, or more where so many constraints would raise false alarms.
+        reach = max(3, -ndtri(_FALSE_ALARM / len(limits))) * np.sqrt(1 + check.share)
+        allowed = reach * check.errors[1:] + _rounding(problem, check.point)
         if np.any(limits > allowed):
             worst = int(np.argmax(np.where(limits > allowed, limits, 0)))
             fault = f"constraint {worst} is missed by {Estimate(limits, check.errors[1:])[worst]}"

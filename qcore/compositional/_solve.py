@@ -5,6 +5,7 @@ curvature along every variable and rescales the variables, the objective and the
 Rounds repeat until one gains nothing, which also restarts a search that stalled on a kink.
 """
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
+from qcore._sets import ConvexSet
 from qcore._types import Floats
 from qcore.compositional._problem import Problem
 
@@ -19,10 +21,13 @@ from qcore.compositional._problem import Problem
 Model = Callable[[Floats], tuple[Floats, Floats]]
 
 _ROUNDS = 30
-_TOLERANCE = 1e-13  # in units where a large move of one variable changes the objective by about 1
+#: Tolerances, in units where a large move of one variable changes the objective by about 1.
+FINE, ROUGH = 1e-13, 1e-7
 _FEASIBLE = 1e-9  # in units of a large move
 _FIRST_STEP = 0.25  # of a variable's range, at the most
 _RUNAWAY = 1e30  # of a variable's size at the start
+_LOPSIDED = 1e-5
+_PATIENCE = 40  # points that are not finite, in one round
 
 
 class Solution(NamedTuple):
@@ -33,20 +38,33 @@ class Solution(NamedTuple):
     trouble: str
 
 
-def faces(problem: Problem, x: Floats) -> tuple[Floats, Floats]:
-    """Return the domain's inequalities beyond its bounds, as values at most 0, and their Jacobian."""
-    matrix, limits = problem.domain._inequalities()
-    values, rows = [matrix @ x - limits], [matrix]
-    for where, center, radius in problem.domain._balls():
-        if radius > 0:
-            rows.append(np.zeros((1, len(x))))
-            rows[-1][0, where] = (x[where] - center) / radius
-            values.append(np.array([np.sum((x[where] - center) ** 2) / radius - radius]) / 2)
-    return np.concatenate(values), np.vstack(rows)
+class Faces:
+    """The domain's inequalities beyond its bounds: values at most 0, and their Jacobian."""
+
+    def __init__(self, domain: ConvexSet) -> None:
+        self._matrix, self._limits = domain._inequalities()
+        self._balls = [ball for ball in domain._balls() if ball[2] > 0]
+
+    def __call__(self, x: Floats) -> tuple[Floats, Floats]:
+        values, rows = self._matrix @ x - self._limits, self._matrix
+        for where, center, radius in self._balls:
+            rows = np.vstack([rows, np.zeros(len(x))])
+            rows[-1, where] = (x[where] - center) / radius
+            values = np.append(values, radius * (rows[-1] @ rows[-1] - 1) / 2)
+        return values, rows
 
 
-def _finite(results: tuple[Floats, Floats]) -> bool:
-    return bool(np.isfinite(results[0]).all() and np.isfinite(results[1]).all())
+class _Point(NamedTuple):
+    x: Floats
+    values: Floats
+    jacobian: Floats
+
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.values).all() and np.isfinite(self.jacobian).all())
+
+
+class _BlockedError(Exception):
+    """Ends a run of SLSQP that keeps meeting points that are not finite."""
 
 
 def _lengths(rows: Floats) -> Floats:
@@ -54,136 +72,158 @@ def _lengths(rows: Floats) -> Floats:
     return np.where(lengths > 0, lengths, 1.0)
 
 
-class _Round:
-    """One run of SLSQP, in the variables `u = (x - start) / scales`."""
+def _curvature(problem: Problem, model: Model, x: Floats, sizes: Floats) -> Floats:
+    """Secants of the objective's gradient, one a variable, downhill where the domain allows."""
+    bends, slopes = np.zeros(len(x)), model(x)[1][0]
+    steps = np.diag(np.where(slopes > 0, -0.01, 0.01) * sizes)
+    down, up = (problem.domain._project(x + sign * steps, sizes**2) - x for sign in (1, -1))
+    for i in range(len(x)):
+        move = down[i] if abs(down[i, i]) >= abs(up[i, i]) / 4 else up[i]
+        if abs(move[i]) > 1e-5 * sizes[i]:
+            near = np.clip(x + move, problem._lower, problem._upper)
+            bends[i] = abs((model(near)[1][0] - slopes) @ move) / move[i] ** 2
+    return np.where(np.isfinite(bends), bends, 0)
 
-    def __init__(self, problem: Problem, model: Model, x: Floats, at: tuple[Floats, Floats]):
-        self.problem, self.model, self.start = problem, model, x
-        self.blocked = False  # whether it met a point that is not finite
-        self.base, jacobian = at
-        sizes = problem._sizes(x)
+
+class _Round:
+    """One run of SLSQP, in the variables `u = (x - start) / scales`. It keeps the best point."""
+
+    def __init__(
+        self, problem: Problem, model: Model, sketch: Model, start: _Point, faint: bool
+    ) -> None:
+        """With `faint`, the variable that matters least sets the objective's unit."""
+        self.problem, self.model, self.start, self.best = problem, model, start, start
+        self.blocked = self.steps = 0
+        sizes, slopes = problem._sizes(start.x), abs(start.jacobian[0])
         ranges = np.where(problem._bounded(), problem._widths, 4 * np.fmax(sizes, problem._widths))
         # Curvature counts as at least what keeps a first step within bounds.
-        bends = np.fmax(
-            self._curvature(sizes, jacobian[0]), abs(jacobian[0]) / _FIRST_STEP / ranges
-        )
-        energies = (bends * sizes**2)[bends > 0]
-        unit = np.exp(np.mean(np.log(energies))) if len(energies) else 1.0
-        self.scales = np.where(bends > 0, np.minimum(np.sqrt(unit / bends), ranges), sizes)
-        self.units = np.concatenate([[unit], _lengths(jacobian[1:] * self.scales)])
-        self._face_units = _lengths(abs(faces(problem, x + self.scales)[1]) * self.scales)
-        self._known = np.zeros(len(x)).tobytes(), self._scaled(x, *at)
+        bends = np.fmax(_curvature(problem, sketch, start.x, sizes), slopes / _FIRST_STEP / ranges)
+        energies = (bends * np.fmax(sizes, np.fmin(slopes / bends, ranges)) ** 2)[bends > 0]
+        usual = np.median(energies) if len(energies) else 1.0
+        least = max(energies.min(initial=usual), 1e-12 * abs(start.values[0]))
+        self.lopsided = least < _LOPSIDED * usual
+        self.unit = least if faint and self.lopsided else usual
+        self.scales = np.where(bends > 0, np.minimum(np.sqrt(self.unit / bends), ranges), sizes)
+        self._faces = Faces(problem.domain)
+        normals = np.vstack([start.jacobian[1:], self._faces(start.x + self.scales)[1]])
+        self._units = np.append(self.unit, _lengths(normals * self.scales))
+        self._slack = _FEASIBLE * _lengths(start.jacobian[1:] * np.fmax(sizes, self.scales))
+        self._key, self._known = np.zeros(len(sizes)).tobytes(), self._scaled(start)
 
-    def _curvature(self, sizes: Floats, slopes: Floats) -> Floats:
-        """Secants of the gradient, one a variable, downhill where the domain allows."""
-        bends, x = np.zeros(len(sizes)), self.start
-        for i, step in enumerate(np.where(slopes > 0, -0.01, 0.01) * sizes):
-            ends = np.array([x, x])
-            ends[:, i] += step, -step
-            ends = self.problem.domain._project(ends, sizes**2)
-            near = ends[int(abs(ends[0, i] - x[i]) < abs(ends[1, i] - x[i]) / 4)]
-            if abs(near[i] - x[i]) > 1e-3 * abs(step):
-                change = (self.model(near)[1][0] - slopes) @ (near - x)
-                bends[i] = abs(change) / (near[i] - x[i]) ** 2 if np.isfinite(change) else 0
-        return bends
+    def violation(self, point: _Point) -> float:
+        """Return the largest violation as a multiple of the one tolerated, and at least 1."""
+        return float((point.values[1:] / self._slack).max(initial=1))
 
-    def _scaled(self, x: Floats, values: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
-        sides, normals = faces(self.problem, x)
-        units = np.concatenate([self.units, self._face_units])
-        values = np.concatenate([[values[0] - self.base[0]], values[1:], sides])
-        return values / units, np.vstack([jacobian, normals]) * self.scales / units[:, None]
+    def _scaled(self, point: _Point) -> tuple[Floats, Floats]:
+        sides, normals = self._faces(point.x)
+        values = np.concatenate([point.values, sides])
+        values[0] -= self.start.values[0]
+        jacobian = np.concatenate([point.jacobian, normals]) * self.scales
+        return values / self._units, jacobian / self._units[:, None]
 
     def _at(self, u: Floats) -> tuple[Floats, Floats]:
-        if u.tobytes() != self._known[0]:
-            x = self.start + self.scales * u
-            results = None
-            if np.isfinite(x).all():
+        if u.tobytes() != self._key:
+            x = self.start.x + self.scales * u
+            inside = self.problem.domain._project(x, self.scales**2)
+            point = _Point(inside, *self.model(inside)) if np.isfinite(inside).all() else None
+            if point is not None and point.finite():
+                self.best = min(point, self.best, key=lambda p: (self.violation(p), p.values[0]))
                 # SLSQP may step outside a curved set. There the model is continued by its tangent.
-                inside = self.problem.domain._project(x, self.scales**2)
-                values, jacobian = self.model(inside)
-                results = self._scaled(x, values + jacobian @ (x - inside), jacobian)
-            if results is None or not _finite(results):
-                self.blocked = True
-                results = np.full(len(self._known[1][0]), 1e100), self._known[1][1]
-            self._known = u.tobytes(), results
-        return self._known[1]
+                values = point.values + point.jacobian @ (x - inside)
+                self._known = self._scaled(_Point(x, values, point.jacobian))
+            else:
+                self.blocked += 1
+                if self.blocked > _PATIENCE:
+                    raise _BlockedError
+                self._known = np.full(len(self._units), 1e100), self._known[1]
+            self._key = u.tobytes()
+        return self._known
 
-    def run(self, lower: Floats, upper: Floats) -> tuple[Floats, int, bool]:
-        """Return where SLSQP ends, its steps, and whether it claims to have converged."""
+    def _slope(self, u: Floats) -> Floats:
+        self.steps += 1
+        return np.array(self._at(u)[1][0])
+
+    def run(self, bounds: Floats, tolerance: float) -> bool:
+        """Return whether SLSQP claims to have converged."""
         rules: list[Any] = []
-        if len(self._known[1][0]) > 1:
-            rules.append(
-                {"type": "ineq", "fun": lambda u: -self._at(u)[0][1:]}
-                | {"jac": lambda u: -self._at(u)[1][1:]}
-            )
+        if len(self._units) > 1:
+            values, slopes = lambda u: -self._at(u)[0][1:], lambda u: -self._at(u)[1][1:]
+            rules.append({"type": "ineq", "fun": values, "jac": slopes})
         level = self.problem.domain._equalities()[0] * self.scales
         if len(level):
             level /= _lengths(level)[:, None]
             rules.append({"type": "eq", "fun": lambda u: level @ u, "jac": lambda u: level})
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), contextlib.suppress(_BlockedError):
             warnings.filterwarnings("ignore", "Values in x were outside bounds")
             found = optimize.minimize(
                 lambda u: self._at(u)[0][0],
-                np.zeros(len(self.start)),
-                jac=lambda u: self._at(u)[1][0].copy(),
+                np.zeros(len(self.scales)),
+                jac=self._slope,
                 method="SLSQP",
-                bounds=optimize.Bounds(*((np.array([lower, upper]) - self.start) / self.scales)),
+                bounds=optimize.Bounds(*((bounds - self.start.x) / self.scales)),
                 constraints=rules,
-                options={"ftol": _TOLERANCE, "maxiter": 100 + 5 * len(self.start)},
+                options={"ftol": tolerance, "maxiter": 100 + 5 * len(self.scales)},
             )
-        x = np.clip(self.start + self.scales * found.x, lower, upper)
-        x = self.problem.domain._project(x, self.scales**2) if np.isfinite(x).all() else self.start
-        return x, int(found.get("nit", 0)), bool(found.success)
+            gap = self._at(found.x)[0][0] - self._scaled(self.best)[0][0]
+            return bool(found.success and abs(gap) < np.sqrt(tolerance) / 100)
+        return False
 
 
-def _descend(problem: Problem, model: Model, x: Floats, lower: Floats, upper: Floats) -> Solution:
-    at, steps = model(x), 0
-    if not _finite(at):
-        return Solution(x, float(at[0][0]), 0, "not finite")
-    trouble = "unsettled"
+def _descend(
+    problem: Problem, model: Model, sketch: Model, x: Floats, bounds: Floats, tolerance: float
+) -> Solution:
+    point, steps, trouble = _Point(x, *model(x)), 0, "unsettled"
+    if not point.finite():
+        return Solution(x, float(point.values[0]), 0, "not finite")
+    faint = False
     for _ in range(_ROUNDS):
-        search = _Round(problem, model, x, at)
-        new, taken, converged = search.run(lower, upper)
-        steps += taken
-        there = model(new)
-        slack = _lengths(at[1][1:] * problem._sizes(x)) * _FEASIBLE
-        before, after = (np.max(values[1:] / slack, initial=1) for values in (at[0], there[0]))
-        gain = (at[0][0] - there[0][0]) / search.units[0]
-        better = _finite(there) and (after < before or (after == before and gain >= 0))
-        near = np.all(abs(new - x) < 0.1 * problem._sizes(x))
-        if better:
-            x, at = new, there
-        if np.any(abs(x) > _RUNAWAY * np.maximum(problem._widths, abs(problem.x0))):
+        search = _Round(problem, model, sketch, point, faint)
+        converged = search.run(bounds, tolerance)
+        old, point, steps = point, search.best, steps + search.steps
+        if np.any(abs(point.x) > _RUNAWAY * np.maximum(problem._widths, abs(problem.x0))):
             trouble = "unbounded"
             break
-        stalled = not better or (after > 0.99 * before and gain < 100 * _TOLERANCE)
+        before, after = search.violation(old), search.violation(point)
+        gain = (old.values[0] - point.values[0] - 1e-15 * abs(old.values[0])) / search.unit
+        stalled = after > 0.99 * before and (after > 1 or gain < 1000 * tolerance)
         # A round that stayed near its start was well scaled, so its verdict can be trusted.
-        trusted = better and converged and near and after == 1 and problem._outer.smooth
-        if stalled or (trusted and not search.blocked):
-            infeasible = (after if better else before) > 1
-            trouble = "not finite" if search.blocked else "infeasible" if infeasible else ""
-            break
-    return Solution(x, float(at[0][0]), steps, trouble)
+        near = np.all(abs(point.x - old.x) < 0.1 * problem._sizes(old.x))
+        trusted = converged and near and after == 1 and not search.blocked
+        if stalled or (trusted and problem._outer.smooth):
+            if faint or not search.lopsided:
+                trouble = "infeasible" if after > 1 else "not finite" if search.blocked else ""
+                break
+            faint = True  # what the small variables have to gain was lost in the tolerance
+    return Solution(point.x, float(point.values[0]), steps, trouble)
 
 
-def solve(problem: Problem, model: Model, x: Floats, reach: Floats | float = np.inf) -> Solution:
-    """Minimise the model within `reach` of x. If no point is feasible, come as close as can be."""
-    lower, upper = np.maximum(problem._lower, x - reach), np.minimum(problem._upper, x + reach)
+def solve(
+    problem: Problem,
+    model: Model,
+    sketch: Model,
+    x: Floats,
+    reach: Floats | float = np.inf,
+    tolerance: float = FINE,
+) -> Solution:
+    """Minimise the model within `reach` of x. If no point is feasible, come as close as can be.
+
+    `sketch` is a cheaper likeness of the model, for measuring its curvature.
+    """
+    bounds = np.clip([x - reach, x + reach], problem._lower, problem._upper)
     with np.errstate(all="ignore"):
-        found = _descend(problem, model, x, lower, upper)
+        found = _descend(problem, model, sketch, x, bounds, tolerance)
         if found.trouble != "infeasible":
             return found
-        values, jacobian = model(found.x)
-        units = _lengths(jacobian[1:] * problem._sizes(found.x))
+        units = _lengths(model(found.x)[1][1:] * problem._sizes(found.x))
 
         def violation(x: Floats) -> tuple[Floats, Floats]:
             values, jacobian = model(x)
             excess = np.maximum(values[1:] / units, 0)
             return np.array([excess @ excess / 2]), (excess / units @ jacobian[1:])[None]
 
-        closest = _descend(problem, violation, found.x, lower, upper)
+        closest = _descend(problem, violation, violation, found.x, bounds, tolerance)
         steps = found.steps + closest.steps
         if closest.fun > 1e-12:
             return Solution(closest.x, float(model(closest.x)[0][0]), steps, "infeasible")
-        found = _descend(problem, model, closest.x, lower, upper)
+        found = _descend(problem, model, sketch, closest.x, bounds, tolerance)
         return found._replace(steps=steps + found.steps)
