@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite, log1p, pow, sqrt
+from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite, log, log1p, pow, sqrt
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
-from generator cimport Generator, next_word, to_index
+from generator cimport Generator, next_uniform, next_word, to_index
 from program cimport Program, Rows, program_of, rows_of, some_rows
 from projection cimport clip
 

@@ -20,6 +20,48 @@ cdef inline Edge respond(const double* tail, const double* head, double gamma) n
     )
 
 
+def evaluate(
+    const Py_ssize_t[::1] tails, const Py_ssize_t[::1] heads, const double[::1] gamma,
+    const double[::1] uptime, const double[::1] prices, const double[::1] tolls,
+    double[:, ::1] edges, double[:, ::1] nodes,
+):
+    """Fill the rows of `edges` with the fields of Edge, and add to `nodes` outflows and loads."""
+    cdef Py_ssize_t e, t, h
+    cdef double tail[2]
+    cdef double head[2]
+    cdef double carried
+    cdef Edge edge
+    with nogil:
+        for e in range(tails.shape[0]):
+            t, h = tails[e], heads[e]
+            tail[0], tail[1], head[0], head[1] = prices[t], tolls[t], prices[h], tolls[h]
+            edge = respond(tail, head, gamma[e])
+            edges[0, e], edges[1, e] = edge.flow, edge.profit
+            edges[2, e], edges[3, e] = edge.slope, edge.sign
+            carried = uptime[e] * edge.flow
+            nodes[0, t] += carried
+            nodes[0, h] -= carried
+            nodes[1, t] += fabs(carried)
+            nodes[1, h] += fabs(carried)
+
+
+def fail(uint64_t[::1] generator, const double[::1] availability, uint8_t[:, ::1] up):
+    """Take nodes down in rows that are all up, skipping from each failure to the next."""
+    cdef Py_ssize_t i
+    cdef double row, stride
+    with nogil:
+        for i in range(availability.shape[0]):
+            if availability[i] == 1:
+                continue
+            row, stride = 0, 1 / log(availability[i])
+            while True:
+                row += stride * log(1 - next_uniform(<Generator*>&generator[0]))
+                if not row < up.shape[0]:
+                    break
+                up[<Py_ssize_t>row, i] = 0
+                row = <Py_ssize_t>row + 1
+
+
 def tally(
     const uint8_t[:, ::1] up, const double[:, ::1] supply, const Py_ssize_t[::1] tails,
     const Py_ssize_t[::1] heads, double[::1] sums,

@@ -7,6 +7,7 @@ with tolls: that of the graph in which each tolled node is split into its exit a
 
 import numpy as np
 
+from qcore._kernels import descent as kernel
 from qcore._kernels.laplacian import Laplacian, components
 from qcore._types import Bools, Floats, Ints
 from qcore.descent._network import FlowNetwork, centred
@@ -19,6 +20,7 @@ class Dual:
         self.network, self.uptime, self.gamma = network, uptime, network.gamma
         self.tails, self.heads, self.size = network._tails, network._heads, len(supply)
         self.parts, self.supply = network._parts, centred(supply, network._parts)
+        self.first_slopes = 0.5 / self.gamma**2  # of a flow that is about to start
         self.stranded = np.zeros(self.size)
         self.bridges = np.zeros(0, np.int64)
         if not uptime.all():
@@ -49,31 +51,38 @@ class Point:
     def __init__(self, dual: Dual, prices: Floats, tolls: Floats | None = None) -> None:
         self.dual, self.prices, self.tolled = dual, prices, tolls is not None
         self.tolls = np.zeros(dual.size) if tolls is None else tolls
-        self.rise = self.excess = prices[dual.heads] - prices[dual.tails]
-        self.rise[dual.bridges] = 0
-        self.idle = np.zeros(len(self.rise), bool)
-        if tolls is not None:
-            margin = np.abs(self.rise) - (tolls[dual.tails] + tolls[dual.heads])
-            self.idle, self.excess = margin < 0, np.copysign(np.maximum(margin, 0), self.rise)
-        sinh = self.excess / (2 * dual.gamma)
-        square = sinh * sinh
-        self.cosh = np.sqrt(1 + square)
-        self.flows = np.arcsinh(sinh) / dual.gamma
-        self.profit = self.excess * self.flows - 2 * square / (1 + self.cosh)
-        self.mean_flows = dual.uptime * self.flows
+        edges, nodes = np.empty((4, len(dual.tails))), np.zeros((2, dual.size))
+        kernel.evaluate(
+            dual.tails, dual.heads, dual.gamma, dual.uptime, prices, self.tolls, edges, nodes
+        )
+        if len(dual.bridges):
+            edges[:, dual.bridges] = 0
+        # For each edge while it is up. An idle edge has a slope of 0.
+        self.flows, self.profit, self.slopes, self.signs = edges
         self.earned = float(dual.uptime @ self.profit)
-        self.value = self.earned + float(prices @ dual.supply + self.tolls @ dual.capacity)
-        self.surplus = dual.supply - dual.outflow(self.mean_flows)  # the gradient in the prices
-        self.errors = np.abs(self.surplus)
+        self.value = self.earned + float(prices @ dual.supply)
+        self.surplus = dual.supply - nodes[0]  # the gradient in the prices
         self.spare = np.zeros(dual.size)  # the gradient in the tolls
+        error = np.abs(self.surplus).max()
         if tolls is not None:
-            self.spare = (dual.capacity - dual.around(np.abs(self.mean_flows))) * dual.capped
-            self.errors = np.maximum(self.errors, np.where(tolls > 0, abs(self.spare), -self.spare))
-        self.error = float(self.errors.max()) / dual.unit
+            self.value += float(tolls @ dual.capacity)
+            self.spare = (dual.capacity - nodes[1]) * dual.capped
+            error = max(error, -self.spare.min(), (self.spare * (tolls > 0)).max())
+        self.error = float(error) / dual.unit
 
-    def slopes(self) -> Floats:
-        """Of each flow in its price difference, as if no edge were idle."""
-        return 0.5 / (self.dual.gamma**2 * self.cosh)
+    @property
+    def mean_flows(self) -> Floats:
+        return np.asarray(self.dual.uptime * self.flows)
+
+    @property
+    def excess(self) -> Floats:
+        """By how much each edge's price difference exceeds its tolls."""
+        return np.asarray(2 * self.dual.gamma * np.sinh(self.dual.gamma * np.abs(self.flows)))
+
+    def stiffness(self) -> Floats:
+        """How fast each node's load answers its toll, if none of its edges were idle."""
+        slopes = np.where(self.slopes > 0, self.slopes, self.dual.first_slopes)
+        return self.dual.around(self.dual.uptime * slopes)
 
 
 class Hessian:
@@ -90,10 +99,10 @@ class Hessian:
         if len(self.split):
             entry = np.arange(dual.size)
             entry[self.split] = self.entries
-            forward = point.rise >= 0
+            forward = point.signs >= 0
             tails = np.concatenate([np.where(forward, tails, entry[tails]), self.split])
             heads = np.concatenate([np.where(forward, entry[heads], heads), self.entries])
-            ties = damping * dual.around(dual.uptime * point.slopes())[self.split]
+            ties = damping * point.stiffness()[self.split]
             weights = np.concatenate([weights, ties])
         self.tails, self.heads, self.weights = tails, heads, weights
         self.laplacian = Laplacian(self.size, tails, heads, weights)

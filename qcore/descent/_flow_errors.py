@@ -38,7 +38,7 @@ def standard_errors(point: Point, batches: list[Floats]) -> Errors:
     if len(batches) < 2:
         return flat_errors(point, math.inf)
     dual, network = point.dual, point.dual.network
-    slopes, signs = point.slopes() * ~point.idle, np.sign(point.rise)
+    slopes, signs = point.slopes, point.signs
     full = point.tolls > 0
     hessian = Hessian(point, dual.uptime * slopes, full)
     squares = [np.zeros(size) for size in (dual.size, dual.size, len(slopes), len(slopes))]

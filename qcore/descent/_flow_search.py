@@ -39,7 +39,7 @@ def by_newton(
         if halted:
             break
     assert tally is not None
-    fresh = _check(network, session, held)
+    fresh = None if halted else _check(network, session, held)
     result = sampled_result(
         solution, tally, steps=step, updates=updates, history=history, fresh=fresh
     )
@@ -73,7 +73,6 @@ def by_sweeps(sweeps: Sweeps, plan: Schedule, session: Session, callback: Callba
             told, updates = len(state["history"]), state["arrays"]["updates"]
             if halted := notify(callback, partial(so_far, state["history"], updates)):
                 break
-    # A run cut short leaves its step unfinished, so the check must not take the next one's place.
     fresh = None if halted else _check(network, session, int(total(state["tally"])[0]))
     result = sweeps_result(sweeps, state, fresh)
     return stopped(result) if halted else result
@@ -93,6 +92,7 @@ def sweeps_result(sweeps: Sweeps, state: State, fresh: State | None) -> Result:
 
 
 def _check(network: FlowNetwork, session: Session, samples: int) -> State | None:
+    """Fresh samples. Not for a run cut short, whose checkpoint keeps that place for a step."""
     if network._observed or samples < 8:
         return None
     return session.run(Draws(network, session.seed, CHECK, 0, samples // 4))

@@ -33,5 +33,5 @@ def so_far(rows: list[Floats], updates: Ints) -> Result:
 
 def stopped(result: Result) -> Result:
     """Mark a result as cut short by the callback."""
-    result.update(success=False, message=f"stopped by the callback: {result.message}")
+    result.update(success=False, message=f"the callback stopped the search; {result.message}")
     return result

@@ -46,7 +46,8 @@ class Arcs:
         self.flow[:edges] = np.maximum(np.r_[sent, -sent], 0) + np.minimum(cushion, 1 / self.rate)
         self.flow[self.spare] = np.maximum(start.spare[split], 0) / 2 + cushion
         self.reprice()
-        self.gap = float(self.flow[:edges] @ self.cost[:edges]) / edges
+        # A wide gap leaves room for any toll up to the highest, and closes in a few iterations.
+        self.gap = cushion * highest_toll
         self.flow[self.spare.stop :] = self.gap / (2 * highest_toll)
         self.reduced = self.gap / self.flow
 
@@ -98,7 +99,7 @@ class Arcs:
         tolls[split] = (self.potential[split] - self.potential[dual.size :]) / 2
         prices = centred(self.potential[: dual.size] - tolls, dual.parts)
         rough = Point(dual, prices, np.maximum(tolls, 0))
-        diverted = (tolls * dual.around(dual.uptime * rough.slopes()))[split]
+        diverted = (tolls * rough.stiffness())[split]
         tolls[split[diverted < self.flow[self.spare]]] = 0
         return Point(dual, prices, tolls)
 

@@ -63,6 +63,22 @@ def survey(average: Average, x: Floats, gradient: Floats, reach: Floats, sizes: 
     return Windows((secants + secants.T) / 2, reach, below, above, spread / np.sqrt(count), sharp)
 
 
+def jumps(average: Average, x: Floats, windows: Windows, sizes: Floats) -> bool:
+    """Whether the loss falls nearby by far more than its slopes allow, as a jump makes it."""
+    value = average.value(x)
+    for j in range(len(x)):
+        for share in (0.1, -0.1, 0.01, -0.01):
+            near = x.copy()
+            near[j] = np.clip(x[j] + share * sizes[j], average.lower[j], average.upper[j])
+            fall = value - average.value(near) - 1e-12 * abs(value)
+            if fall > 0:
+                slopes = windows.below[j, j], windows.above[j, j], average.slope(near)[j]
+                downhill = max(*(-np.sign(share) * slope for slope in slopes), 0)
+                if fall > 2 * abs(near[j] - x[j]) * downhill:
+                    return True
+    return False
+
+
 def way_down(average: Average, x: Floats, gradient: Floats, windows: Windows) -> Floats | None:
     """A direction that descends for all the gradients nearby, or None if there is none.
 

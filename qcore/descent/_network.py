@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
+from qcore._kernels import descent as kernel
 from qcore._kernels.laplacian import components
 from qcore._model import Model
-from qcore._seeds import numpy_generator
+from qcore._seeds import generator_state, numpy_generator
 from qcore._types import Bools, Floats, Ints
 from qcore.descent._supplies import LARGEST, Supplies, width
 from qcore.descent._topology import Names, by_column, by_node, length, listed, read_edges
@@ -237,9 +238,9 @@ class FlowNetwork(Model):
         if self._observed:
             rows = slice(chunk * self._chunk, (chunk + 1) * self._chunk)
             return self._availability[rows], self._supply[rows]
-        rng = numpy_generator(seed, stream, chunk)
-        up = rng.random((self._chunk, len(self.nodes))) < self._availability
-        return up, self._supply.draw(rng, self._chunk)
+        up = np.ones((self._chunk, len(self.nodes)), bool)
+        kernel.fail(generator_state(seed, stream, chunk), self._availability, up.view(np.uint8))
+        return up, self._supply.draw(numpy_generator(seed, stream, chunk), self._chunk)
 
     def __repr__(self) -> str:
         evidence = f", {self._observed:,} observed rows" if self._observed else ""

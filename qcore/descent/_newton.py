@@ -16,17 +16,17 @@ _STEEPEST = 250.0  # gamma * flow, a little beyond the highest price
 def newton(point: Point, steps: int) -> Point:
     """Descend until the flows balance, or rounding or `steps` ends it; return the best point."""
     dual, best, stalled = point.dual, point, 0
-    predicted = None
+    predicted, patience = None, 4
     for _ in range(steps):
-        if point.error <= PRECISE or stalled == 3:
+        if point.error <= PRECISE or stalled == 3 or not patience:
             break
         if np.abs(point.prices).max() > HIGHEST_PRICE:
             return point
         stop_if_asked()
-        slopes = point.slopes() if predicted is None else _secants(point, predicted)
+        slopes = point.slopes if predicted is None else _secants(point, predicted)
         if point.tolled:  # damping keeps the graph connected, and vanishes with the error
             damping = min(max(point.error, 1e-10), 1.0) * 1e-2
-            slopes[point.idle] *= damping
+            slopes = np.where(slopes > 0, slopes, damping * dual.first_slopes)
             free = dual.capped & ((point.tolls > 0) | (point.spare < -PRECISE * dual.unit))
             hessian = Hessian(point, dual.uptime * slopes, free, damping)
         else:
@@ -40,6 +40,7 @@ def newton(point: Point, steps: int) -> Point:
             break
         settled = point.value - following.value <= 1e-14 * point.earned
         stalled = stalled + 1 if settled and following.error > best.error / 2 else 0
+        patience -= point.tolled and following.error > point.error / 2  # many kinks lie ahead
         point = following
         if point.error < best.error or not settled:
             best = point

@@ -6,8 +6,13 @@ import numpy as np
 
 from qcore._types import Bools, Floats
 from qcore.descent._averages import Average
-from qcore.descent._kinks import Windows, survey, way_down
+from qcore.descent._kinks import Windows, jumps, survey, way_down
 from qcore.descent._settings import box_minimum
+
+_JUMPS = (
+    "the loss does not follow its slope near x: if it jumps, as a comparison makes it, "
+    "smooth it with scipy.special.expit"
+)
 
 
 class Polisher:
@@ -18,7 +23,7 @@ class Polisher:
         start, width = np.abs(average.problem.x0), average.upper - average.lower
         bounded = (width > 0) & (width < np.inf)
         self.typical = np.where(start > 0, start, np.where(bounded, np.minimum(width, 1e6), 1.0))
-        self.reach = 0.1 * self.sizes()
+        self.reach, self.promise = 0.1 * self.sizes(), math.inf
         self.windows: Windows | None = None
 
     def sizes(self) -> Floats:
@@ -46,13 +51,13 @@ class Polisher:
                 direction = self._downhill_curve()
             else:
                 direction = way_down(self.average, self.x, self.gradient, self.windows)
+            if self.windows is not None and jumps(self.average, self.x, self.windows, self.sizes()):
+                return _JUMPS
             if direction is None:
                 return "" if self.settled else "no step lowers the loss, though its slope is not 0"
             direction = direction / np.abs(direction / self.sizes()).max()
             if not (self._search(direction, 0) or self._search(-direction, 0)):
-                if self.windows is not None:
-                    return "no step lowers the loss, though its slope is not 0: does it jump?"
-                return ""
+                return "" if self.windows is None else _JUMPS
         return f"no minimum was reached in {steps} Newton steps: the loss may have none"
 
     def _newton(self) -> bool:
@@ -77,7 +82,9 @@ class Polisher:
         move[free] = found * units * np.where((found <= low) | (found >= high), 1 + 1e-12, 1)
         promise, rounding = -float(gradient @ move), 1e-14 * abs(self.value)
         enough = rounding
-        if self.windows is not None:  # a small share of the sampling error
+        # Among kinks, progress soon slows: then a small share of the sampling error will do.
+        slow, self.promise = promise > self.promise / 10, promise
+        if self.windows is not None and slow:
             enough += 1e-3 * float(np.sum((self.windows.noise[free] * units) ** 2))
         moved = self._search(move, promise, rounding)
         self.settled = moved or self.windows is not None or promise <= 1e6 * rounding
@@ -93,11 +100,25 @@ class Polisher:
             trial = np.clip(self.x + length * move, self.average.lower, self.average.upper)
             if np.array_equal(trial, self.x):
                 break
-            falls = self.value - self.average.value(trial) + slack >= 0.1 * length * promise
-            if falls and np.isfinite(self.average.slope(trial)).all():
-                self.x = trial
-                return True
+            fall = self.value - self.average.value(trial)
+            if fall + slack >= 0.1 * length * promise:
+                if not halvings and fall > 0.6 * promise > 1e3 * abs(slack):
+                    trial = self._stretch(move, trial)
+                if np.isfinite(self.average.slope(trial)).all():
+                    self.x = trial
+                    return True
         return False
+
+    def _stretch(self, move: Floats, best: Floats) -> Floats:
+        """Double a step that gained more than a quadratic would, as on an exponential's flank."""
+        average, lowest = self.average, self.average.value(best)
+        for doublings in range(1, 8):
+            trial = np.clip(self.x + 2**doublings * move, average.lower, average.upper)
+            value = average.value(trial)
+            if not value < lowest or not np.isfinite(average.slope(trial)).all():
+                break
+            best, lowest = trial, value
+        return best
 
     def _downhill_curve(self) -> Floats | None:
         """A direction of negative curvature, which leads off a saddle point."""

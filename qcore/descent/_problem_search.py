@@ -70,9 +70,14 @@ class Search:
         return stopped(result) if halted else result
 
     def _start(self) -> State:
+        first = Average(self.problem, self.problem._noise.example[None])
+        x = self.problem.x0
+        if not np.isfinite(first.slope(x)).all():  # as for a root or a logarithm at its bound
+            margin = 1e-3 * np.minimum(first.upper - first.lower, np.maximum(np.abs(x), 1))
+            x = np.clip(x, first.lower + margin, first.upper - margin)
         return {
-            "x": self.problem.x0.copy(),
-            "iterate": self.problem.x0.copy(),  # of the baseline, whose x is the mean of these
+            "x": x.copy(),
+            "iterate": x.copy(),  # of the baseline, whose x is the mean of these
             "updates": np.zeros(len(self.problem.blocks), np.int64),
             "generator": generator_state(self.session.seed),
             "steps": 0,

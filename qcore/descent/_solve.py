@@ -36,7 +36,9 @@ def solve(dual: Dual, bound: float | None, near: Point | None = None) -> Solutio
 def _respect_capacities(start: Point) -> Point:
     if start.spare.min() >= -PRECISE * start.dual.unit:
         return start
-    best, highest = start, 100 * float(np.ptp(start.prices))
+    best, highest = newton(start, 20), 100 * float(np.ptp(start.prices))
+    if best.error <= PRECISE:
+        return best
     for _ in range(8):
         for point in approach(start, highest):
             pressed = point.tolls.max() > 0.99 * highest
@@ -50,7 +52,7 @@ def _respect_capacities(start: Point) -> Point:
         if not pressed or best.error <= ACCEPTABLE:
             break
         highest *= 1e3
-    return best if best.error < start.error else point
+    return best if best.error < point.error else point
 
 
 def _proves_infeasible(point: Point) -> bool:
@@ -59,7 +61,7 @@ def _proves_infeasible(point: Point) -> bool:
     most = np.where(dual.capped, dual.capacity, np.abs(dual.supply).sum() / 2)
     carried = np.minimum(most[dual.tails], most[dual.heads]) * (dual.uptime > 0)
     paid = float(point.prices @ dual.supply + point.tolls @ dual.capacity)
-    return bool(paid + carried @ np.abs(point.excess) < -1e-12 * (point.tolls @ dual.capacity))
+    return bool(paid + carried @ point.excess < -1e-12 * (point.tolls @ dual.capacity))
 
 
 def _judge(point: Point, bound: float | None) -> Solution:
@@ -89,7 +91,7 @@ def _judge(point: Point, bound: float | None) -> Solution:
         text = f"prices end at their bound of {limit:g} at {{}}, which is no solution: {advice}"
         return blame(size >= limit, size, text)
     if failed:
-        steep = dual.around(np.abs(point.excess))
+        steep = dual.around(point.excess)
         text = (
             f"prices reach {size.max():.3g} at {{}}, too high to balance the flows in double "
             "precision: they grow like exp(gamma * flow), so lower gamma or raise the capacities"

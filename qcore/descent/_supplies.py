@@ -48,25 +48,40 @@ class Supplies(Model):
 
     def draw(self, rng: np.random.Generator, rows: int) -> Floats:
         """One sample a row."""
+        if len(self.groups) == 1 and len(self.groups[0][1]) == len(self.mean):
+            return _draw(self.groups[0][0], self.groups[0][2], rng, (rows, len(self.mean)))
         out = np.tile(self.mean, (rows, 1))
         for family, nodes, given in self.groups:
-            shape = (rows, len(nodes))
-            if family == "poisson":
-                drawn = rng.poisson(given, shape)
-            elif family == "exponential":
-                drawn = rng.standard_exponential(shape) * given
-            elif family == "empirical":
-                values, begins, ends = given
-                drawn = values[rng.integers(begins, ends, shape)]
-            else:
-                drawn = family.rvs(*given[0], **given[1], size=shape, random_state=rng)
-                if not -LARGEST <= drawn.min() <= drawn.max() <= LARGEST:
-                    raise ValueError(f"supply's {family.name} law gave a draw that is not finite")
-            out[:, slice(None) if len(nodes) == len(self.mean) else nodes] = drawn
+            out[:, nodes] = _draw(family, given, rng, (rows, len(nodes)))
         return out
 
     def __repr__(self) -> str:
         return f"<laws with means {brief(self.mean)}>" if self.groups else brief(self.mean)
+
+
+def _draw(family: Any, given: Any, rng: np.random.Generator, shape: tuple[int, int]) -> Floats:
+    if family == "poisson":
+        return np.asarray(rng.poisson(given, shape), np.float64)
+    if family == "empirical":
+        values, begins, ends = given
+        return np.asarray(values[rng.integers(begins, ends, shape)])
+    if family == "exponential":
+        drawn: Floats = rng.standard_exponential(shape) * given
+    elif type(family).__name__ == "norm_gen":  # in place, which halves the time
+        named = {
+            "loc": 0,
+            "scale": 1,
+            **dict(zip(("loc", "scale"), given[0], strict=False)),
+            **given[1],
+        }
+        drawn = rng.standard_normal(shape)
+        drawn *= np.asarray(named["scale"])
+        drawn += np.asarray(named["loc"])
+    else:
+        drawn = family.rvs(*given[0], **given[1], size=shape, random_state=rng)
+    if not -1e3 * LARGEST <= drawn.min() <= drawn.max() <= 1e3 * LARGEST:
+        raise ValueError("supply gave a draw that is not finite, or far too large")
+    return np.ascontiguousarray(drawn, np.float64)
 
 
 def width(supply: Any) -> int:

@@ -27,7 +27,7 @@ class Tuner:
     Parameters
     ----------
     network : FlowNetwork
-        Gives the edges, gamma and capacities. Its supplies and availabilities are not used, so
+        Gives the edges, gamma and capacities. Supplies and failures are learnt from the rows, so
         `FlowNetwork(edges, supply=0)` serves.
     method, mode, scaling, standby, step, decay, price_bound
         As for `minimize`. With a `mode`, or `method="sa"`, each row takes one step. Otherwise

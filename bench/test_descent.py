@@ -1,0 +1,91 @@
+"""Network flow: speed against CVXPY, accuracy, and growth with the graph."""
+
+import time
+
+import numpy as np
+import pytest
+
+from bench import descent_networks as networks
+from qcore import descent
+
+TOPOLOGIES = ["sndlib/germany50", "backbone/world"]
+
+
+def with_qcore(case):
+    return descent.exact(descent.FlowNetwork(*case)).fun
+
+
+def with_cvxpy(case, uptime=None):
+    """The least cost and the prices. Clarabel is the quickest of its solvers for these cones."""
+    cp = pytest.importorskip("cvxpy")
+    uptime, incidence = case.uptime() if uptime is None else uptime, case.incidence()
+    flows = cp.Variable(len(uptime))
+    constraints = [incidence @ cp.multiply(uptime, flows) == case.supply]
+    if case.capacity is not None:
+        constraints.append(abs(incidence) @ cp.multiply(uptime, cp.abs(flows)) <= case.capacity)
+    scaled = cp.multiply(case.gamma, flows)
+    cost = uptime @ (cp.exp(scaled) + cp.exp(-scaled)) + 2 * (1 - uptime).sum()
+    return cp.Problem(cp.Minimize(cost), constraints).solve("CLARABEL"), constraints[0].dual_value
+
+
+@pytest.mark.parametrize("contender", ["qcore", "CVXPY"])
+@pytest.mark.parametrize("capped", [False, True])
+@pytest.mark.parametrize("name", TOPOLOGIES)
+def test_exact(timed, name, capped, contender):
+    """Each builds its problem from the same arrays, and solves it."""
+    pytest.importorskip("topohub")
+    case = networks.topology(name, capped)
+    solve = with_qcore if contender == "qcore" else lambda case: with_cvxpy(case)[0]
+    label = name.split("/")[1] + ", with capacities" * capped
+    rounds = 2 if contender == "CVXPY" and len(case.edges) > 1000 else 15
+    cost = timed("Exact network flow", label, contender, lambda: solve(case), rounds=rounds)
+    best = descent.exact(case.network())
+    assert best.tolls.mean.any() == capped
+    assert cost == pytest.approx(-case.dual(best.x), rel=1e-7)
+
+
+@pytest.mark.parametrize("name", TOPOLOGIES)
+def test_the_default_reaches_the_sample_optimum(record, peak_memory, name):
+    pytest.importorskip("topohub")
+    case, samples = networks.topology(name), 10_000
+    start = time.perf_counter()
+    network = case.network()
+    best = descent.minimize(network, samples, rng=1)
+    seconds = time.perf_counter() - start
+
+    uptime, supply = 0, 0  # the same samples, averaged here and solved by the peer
+    for chunk, first in enumerate(range(0, samples, network._chunk)):
+        up, rows = (values[: samples - first] for values in network._rows(1, 0, chunk))
+        uptime += (up[:, case.edges[:, 0]] & up[:, case.edges[:, 1]]).sum(axis=0) / samples
+        supply += rows.sum(axis=0) / samples
+    _, prices = with_cvxpy(case._replace(supply=supply - supply.mean()), uptime)
+    swept = descent.minimize(network, samples, mode="cyclic", rng=1).history["x"][-1]
+    gaps = case.dual(np.array([best.x, prices, swept])) + descent.exact(network).fun
+    assert gaps[0] == pytest.approx(gaps[1], rel=0.02)
+    megabytes = peak_memory(
+        "from bench.descent_networks import descent, topology\n"
+        f"descent.minimize(topology({name!r}).network(), {samples}, rng=1)"
+    )
+    row = {"graph": name.split("/")[1], "seconds": seconds, "peak MB": megabytes}
+    row["gap over the sample optimum's"] = gaps[0] / gaps[1]
+    row["the same, one cyclic sweep a sample"] = gaps[2] / gaps[1]
+    record("Network flow from 10,000 samples, with error bars", row)
+
+
+@pytest.mark.parametrize("size", [1000, 10_000, 100_000])
+@pytest.mark.parametrize("shape", ["grid", "expander"])
+def test_growth(record, peak_memory, shape, size):
+    network = getattr(networks, shape)(size).network()
+    row = {"graph": shape, "nodes": len(network.nodes), "edges": len(network.edges)}
+    for label, solve in (
+        ("exact", lambda: descent.exact(network)),
+        ("256 samples", lambda: descent.minimize(network, 256, rng=1)),
+    ):
+        start = time.perf_counter()
+        assert solve().success
+        row[f"{label}, µs an edge"] = 1e6 * (time.perf_counter() - start) / row["edges"]
+    row["peak MB"] = peak_memory(
+        f"from bench.descent_networks import descent, {shape}\n"
+        f"descent.minimize({shape}({size}).network(), 256, rng=1)"
+    )
+    record("Network flow as the graph grows", row)
