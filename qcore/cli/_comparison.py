@@ -63,7 +63,7 @@ class Outcome:
 
 
 def default_slots(servers: int, period: int) -> tuple[int, int]:
-    """Slots for a search and for a measurement: seconds of work, and eight passes at least."""
+    """Slots for most runs, and for measuring a split, which costs less. Eight passes at least."""
     search = max(1e7 * min(1, math.sqrt(3 / servers)), 8 * period)
     return int(search), int(max(search, 1.5e8 / max(servers, 3)))
 
@@ -104,10 +104,11 @@ def compare(
                 policies[name] = best.policy
                 if not best.success:
                     doubts[best.message].append(LABELS[name])
+            length = slots[1] if name in SPLITS else slots[0]
             with warnings.catch_warnings(record=True) as caught:
                 # One seed for all five: equal policies get equal figures.
                 report = routing.simulate(
-                    system, policies[name], slots=slots[1], rng=measure, workers=workers
+                    system, policies[name], slots=length, rng=measure, workers=workers
                 )
             for warning in caught:
                 doubts[str(warning.message)].append(LABELS[name])
