@@ -1,5 +1,6 @@
 """Flow networks for the benchmarks. Supplies, failures and capacities are all synthetic."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,8 @@ def topology(name, capped=False):
     import networkx as nx
     import topohub
 
-    graph = nx.node_link_graph(topohub.get(name), edges="edges")
+    with warnings.catch_warnings(action="ignore", category=ResourceWarning):  # its file stays open
+        graph = nx.node_link_graph(topohub.get(name), edges="edges")
     case = on(np.array(nx.convert_node_labels_to_integers(graph).edges))
     if not capped:
         return case

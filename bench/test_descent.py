@@ -37,7 +37,7 @@ def test_exact(timed, name, capped, contender):
     case = networks.topology(name, capped)
     solve = with_qcore if contender == "qcore" else lambda case: with_cvxpy(case)[0]
     label = name.split("/")[1] + ", with capacities" * capped
-    rounds = 2 if contender == "CVXPY" and len(case.edges) > 1000 else 15
+    rounds = 2 if contender == "CVXPY" and len(case.edges) > 1000 else 9
     cost = timed("Exact network flow", label, contender, lambda: solve(case), rounds=rounds)
     best = descent.exact(case.network())
     assert best.tolls.mean.any() == capped
@@ -72,20 +72,22 @@ def test_the_default_reaches_the_sample_optimum(record, peak_memory, name):
     record("Network flow from 10,000 samples, with error bars", row)
 
 
-@pytest.mark.parametrize("size", [1000, 10_000, 100_000])
+@pytest.mark.parametrize("size", [1024, 10_000, 100_000])
 @pytest.mark.parametrize("shape", ["grid", "expander"])
-def test_growth(record, peak_memory, shape, size):
-    network = getattr(networks, shape)(size).network()
-    row = {"graph": shape, "nodes": len(network.nodes), "edges": len(network.edges)}
-    for label, solve in (
-        ("exact", lambda: descent.exact(network)),
-        ("256 samples", lambda: descent.minimize(network, 256, rng=1)),
-    ):
-        start = time.perf_counter()
-        assert solve().success
-        row[f"{label}, µs an edge"] = 1e6 * (time.perf_counter() - start) / row["edges"]
-    row["peak MB"] = peak_memory(
-        f"from bench.descent_networks import descent, {shape}\n"
-        f"descent.minimize({shape}({size}).network(), 256, rng=1)"
-    )
+def test_growth(record, peak_memory, tmp_path, shape, size):
+    megabytes = peak_memory(f"""
+import pathlib, time
+from bench.descent_networks import descent, {shape}
+network = {shape}({size}).network()
+start = time.perf_counter()
+assert descent.exact(network).success
+middle = time.perf_counter()
+assert descent.minimize(network, 256, rng=1).success
+figures = len(network.edges), middle - start, time.perf_counter() - middle
+pathlib.Path({str(tmp_path / "figures")!r}).write_text(" ".join(map(str, figures)))
+""")
+    edges, exact, sampled = map(float, (tmp_path / "figures").read_text().split())
+    row = {"graph": shape, "nodes": size, "edges": int(edges), "peak MB": megabytes}
+    row["exact, µs an edge"] = 1e6 * exact / edges
+    row["256 samples with error bars, µs an edge"] = 1e6 * sampled / edges
     record("Network flow as the graph grows", row)

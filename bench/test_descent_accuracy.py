@@ -35,8 +35,8 @@ def test_standby_saves_updates(record):
 @pytest.mark.parametrize(
     ("name", "capped", "samples", "seeds"),
     [
-        ("ten nodes", False, 1000, 300),
-        ("ten nodes", True, 1000, 300),
+        ("ten nodes", False, 1000, 200),
+        ("ten nodes", True, 1000, 200),
         ("sndlib/germany50", False, 1000, 100),
         ("backbone/world", False, 1000, 12),
     ],

@@ -259,6 +259,10 @@ cdef class Laplacian:
             energy += flow * drop
         return energy
 
+    def reweigh(self, weights):
+        """Change the weights but keep the factors, which serve while the change is modest."""
+        self.weights = weights
+
     def solve(self, const double[::1] right, double tolerance):
         """Solve to a relative error of about `tolerance` in the matrix's own norm.
 

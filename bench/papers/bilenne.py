@@ -57,7 +57,7 @@ def study(name, capped, seeds, steps):
         counts.append(updates[np.minimum(first, steps - 1)])
         gaps, work = gaps + gap / seeds, work + updates / seeds
     cells = (
-        f"{time:g} ({count:.3g})" if time <= 0.9 * steps else "-"
+        f"{time:.0f} ({count:.4g})" if time <= 0.9 * steps else "-"
         for time, count in zip(np.median(times, axis=0), np.median(counts, axis=0), strict=True)
     )
     scaled = np.mean((gaps * np.arange(1, steps + 1))[steps // 10 :])

@@ -51,14 +51,15 @@ class Average:
     def moments(self, x: Floats, order: int, block: Ints | None = None) -> tuple[Floats, Floats]:
         """The mean and covariance over the samples of the loss and, at order 1, its gradient."""
         variables = None if block is None else block.tolist()
-        step, origin = max(2**20 // (1 + len(x)) // (1 + len(x) // 100), 64), None
+        step = max(2**20 // (1 + len(x)) // (1 + len(x) // 100), 64)
+        origin: Floats = np.zeros(1)
         sums: Floats = np.zeros(1)
         products: Floats = np.zeros(1)
         with np.errstate(all="ignore"):
             for at in range(0, len(self.rows), step):
                 stop_if_asked()
                 each = self.problem._loss.each(x, self.rows[at : at + step], order, variables)
-                origin = each.mean(axis=0) if origin is None else origin
+                origin = origin if at else each.mean(axis=0)
                 each = each - origin
                 sums, products = sums + each.sum(axis=0), products + each.T @ each
             count = len(self.rows)

@@ -107,6 +107,13 @@ class Hessian:
         self.tails, self.heads, self.weights = tails, heads, weights
         self.laplacian = Laplacian(self.size, tails, heads, weights)
 
+    def reweigh(self, weights: Floats) -> bool:
+        """Take new weights without factoring again, if they are close enough. Not with tolls."""
+        close = bool(((weights <= 1.5 * self.weights) & (self.weights <= 1.5 * weights)).all())
+        if close:
+            self.laplacian.reweigh(weights)
+        return close
+
     def solve(self, surplus: Floats, spare: Floats, tolerance: float) -> tuple[Floats, Floats]:
         """Newton's change of the prices and the tolls, for the given gradient."""
         size, split, tolls = self.dual.size, self.split, np.zeros(self.dual.size)

@@ -49,7 +49,7 @@ def standard_errors(point: Point, batches: list[Floats]) -> Errors:
         carried = (uptime - dual.uptime) * point.flows
         surplus = centred(supply, dual.parts) - dual.supply - dual.outflow(carried)
         spare = -dual.around(signs * carried) if capped else loads
-        prices, tolls = hessian.solve(surplus, spare, 1e-4)
+        prices, tolls = hessian.solve(surplus, spare, 1e-3)
         rise = prices[dual.heads] - prices[dual.tails]
         if capped:
             rise -= signs * (tolls[dual.tails] + tolls[dual.heads])

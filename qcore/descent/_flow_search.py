@@ -58,7 +58,8 @@ def by_sweeps(sweeps: Sweeps, plan: Schedule, session: Session, callback: Callba
         sizes = plan.sizes(done, min(sweeps.room(state), chunk))
         sizes = sizes[sizes <= reach]
         end = int(sizes[-1]) if len(sizes) else reach
-        up, supply = (rows[held - offset : end - offset] for rows in rows_of(held // chunk))
+        up, supply = rows_of(held // chunk)
+        up, supply = up[held - offset : end - offset], supply[held - offset : end - offset]
         marked = landmarks(done, len(sizes), len(network.nodes))
         state["done"] = done + len(sizes) == plan.steps
         marked[-1:] |= state["done"]

@@ -128,7 +128,7 @@ class FlowNetwork(Model):
             (states[at : at + step, self._tails] & states[at : at + step, self._heads]).sum(axis=0)
             for at in range(0, len(states), step)
         )
-        self._connect(ups / len(states), supplies.mean(axis=0))
+        self._connect(np.divide(ups, len(states)), supplies.mean(axis=0))
         runs = [run.mean(axis=0) for run in np.array_split(supplies, min(len(supplies), 32))]
         self._require_balance(imbalance_noise(runs, self._parts))
         return self
@@ -207,7 +207,7 @@ class FlowNetwork(Model):
         if len(totals) > 1:
             where += ", which no working edge joins to the rest"
         fault = f"supply must balance in the mean, but sums to {totals[part]:.6g} over {where}"
-        return fault, [self.nodes[i] for i in members]
+        return fault, [self.nodes[i] for i in members.tolist()]
 
     def _read_rows(self, up: Any, supply: Any) -> tuple[Bools, Floats]:
         """Observed rows, checked, in the order of the nodes."""
@@ -263,7 +263,7 @@ def centred(values: Floats, parts: Ints) -> Floats:
         return values - values.mean(axis=-1, keepdims=True)
     sizes = np.bincount(parts)
     if values.ndim == 1:
-        return values - (np.bincount(parts, values) / sizes)[parts]
+        return np.asarray(values - (np.bincount(parts, values) / sizes)[parts])
     order = np.argsort(parts, kind="stable")
     sums = np.add.reduceat(values[:, order], np.cumsum(sizes) - sizes, axis=1)
     return np.ascontiguousarray(values - (sums / sizes)[:, parts])

@@ -16,7 +16,7 @@ _STEEPEST = 250.0  # gamma * flow, a little beyond the highest price
 def newton(point: Point, steps: int) -> Point:
     """Descend until the flows balance, or rounding or `steps` ends it; return the best point."""
     dual, best, stalled = point.dual, point, 0
-    predicted, patience = None, 4
+    hessian, predicted, patience = None, None, 4
     for _ in range(steps):
         if point.error <= PRECISE or stalled == 3 or not patience:
             break
@@ -29,7 +29,7 @@ def newton(point: Point, steps: int) -> Point:
             slopes = np.where(slopes > 0, slopes, damping * dual.first_slopes)
             free = dual.capped & ((point.tolls > 0) | (point.spare < -PRECISE * dual.unit))
             hessian = Hessian(point, dual.uptime * slopes, free, damping)
-        else:
+        elif hessian is None or not hessian.reweigh(dual.uptime * slopes):
             hessian = Hessian(point, dual.uptime * slopes)
         tolerance = min(max(point.error * 1e-2, PRECISE / point.error * 1e-2), 1e-4)
         prices, tolls = hessian.solve(point.surplus, point.spare, tolerance)
@@ -66,7 +66,7 @@ def _search(point: Point, prices: Floats, tolls: Floats) -> Point | None:
     for _ in range(12 if point.tolled else 60):
         moved = np.maximum(point.tolls + length * tolls, 0) if point.tolled else None
         trial = Point(point.dual, point.prices + length * prices, moved)
-        slope = length * float(point.surplus @ prices) + point.spare @ (trial.tolls - point.tolls)
+        slope = float(length * point.surplus @ prices + point.spare @ (trial.tolls - point.tolls))
         rounding = 1e-14 * (point.earned + float(np.abs(point.prices) @ np.abs(point.dual.supply)))
         if trial.value <= point.value + 1e-4 * min(slope, 0) + rounding:
             return trial

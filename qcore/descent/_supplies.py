@@ -93,7 +93,7 @@ def width(supply: Any) -> int:
         (length,) = shape or (0,)
     except ValueError:
         raise ValueError("supply's parameters must be numbers or have one entry a node") from None
-    return length
+    return int(length)
 
 
 def _entries(supply: Any, size: int) -> Any:

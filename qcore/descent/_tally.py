@@ -19,7 +19,7 @@ _REPLICAS = 64
 
 def batch_width(network: FlowNetwork, samples: int, *, logged: bool = False) -> int:
     """The least power of 2 that leaves no more batches than the network's size can afford."""
-    most = min(max(2**21 // (len(network.nodes) + len(network.edges)), 32), 256)
+    most = min(max(2**21 // (len(network.nodes) + len(network.edges)), 32), 128)
     if logged or network._observed:
         most = min(most, LOGGED_BATCHES)
     return 1 << ((samples - 1) // most).bit_length()
