@@ -1,61 +1,66 @@
 # The two chains of a loss network. Part of productform_events.pyx.
-#
-# Class k needs hops[h, 1] units of link hops[h, 0], for h from first[k] up to first[k + 1]. Routes
-# are padded to a multiple of four hops with needs of 0, which spares most mispredicted loop ends.
-
-cdef struct Hop:
-    int32_t link, need
-
-
-cdef inline int32_t release(
-    const Hop *hop, const Hop *end, int32_t *room, int32_t calls
-) noexcept nogil:
-    """Give back the units of so many calls. The result is negative if a link is now overfull."""
-    cdef int32_t left, least = 0
-    cdef int i
-    while hop < end:
-        for i in range(4):
-            left = room[hop[i].link] + calls * hop[i].need
-            room[hop[i].link] = left
-            least |= left
-        hop += 4
-    return least
-
 
 cdef class Links(Chain):
-    cdef const int64_t[::1] first
-    cdef const int32_t[:, ::1] hops
-    cdef int32_t[::1] room
+    """Class k needs need[h] units of link[h], for h from first[k] up to first[k + 1]."""
 
-    def __init__(self, generator, x, first, hops, capacity):
+    cdef const int64_t[::1] first, link, need
+    cdef int64_t[::1] room
+
+    def __init__(self, generator, x, first, link, need, capacity):
         cdef int64_t k
         self.attach(generator, x, len(x))
-        self.first, self.hops, self.room = first, hops, capacity.copy()
+        self.first, self.link, self.need = first, link, need
+        self.room = np.append(capacity, [2**62] * STAGE)  # links that pad a Stage
         for k in range(self.size):
             self.take(k)
 
-    @cython.final
-    cdef inline const Hop *route(self, int64_t k) noexcept nogil:
-        return <const Hop *> &self.hops[0, 0] + self.first[k]
-
     cdef void take(self, int64_t k) noexcept:
-        if self.first[k] < self.first[k + 1]:  # only a route keeps x within 32 bits
-            release(self.route(k), self.route(k + 1), &self.room[0], -<int32_t> self.x[k])
+        cdef int64_t h
+        for h in range(self.first[k], self.first[k + 1]):
+            self.room[self.link[h]] -= <int64_t> self.x[k] * self.need[h]
 
     def scatter(self, const double[::1] load):
         """Fill an empty network: the classes in random order, each a Poisson number if it fits."""
         cdef int64_t[::1] order = np.arange(self.size, dtype=np.int64)
         cdef int64_t i, j, k, h
-        cdef double calls
         for i in range(self.size):
             j = i + to_index(next_word(self.g), self.size - i)
             k, order[j] = order[j], order[i]
-            calls = next_poisson(self.g, min(load[k], 1e15))
+            self.x[k] = next_poisson(self.g, min(load[k], 1e15))
             for h in range(self.first[k], self.first[k + 1]):
-                if self.hops[h, 1]:
-                    calls = min(calls, <double> (self.room[self.hops[h, 0]] // self.hops[h, 1]))
-            self.x[k] = calls
+                self.x[k] = min(self.x[k], <double> (self.room[self.link[h]] // self.need[h]))
             self.take(k)
+
+
+# Up to six links on which a class has the same need. Stage k begins class k's route, and `onward`
+# is its next one, or 0. Most routes take one stage, so their ends are never mispredicted.
+cdef struct Stage:
+    int32_t need, onward
+    int32_t link[STAGE]
+
+
+cdef inline int64_t take_route(
+    const Stage *stages, int64_t k, int64_t *room, int64_t calls
+) noexcept nogil:
+    """Take the units of so many calls. The result is negative if a link is now overfull."""
+    cdef int64_t i, units, left, least = 0
+    while True:
+        units = calls * stages[k].need
+        for i in range(STAGE):
+            left = room[stages[k].link[i]] - units
+            room[stages[k].link[i]] = left
+            least |= left
+        k = stages[k].onward
+        if k == 0:
+            return least
+
+
+cdef struct Ticks:  # one block
+    int64_t count, places
+    int64_t choice[DRAWS]
+    int32_t changed[DRAWS]  # a class
+    int32_t step[DRAWS]
+    double length
 
 
 @cython.final
@@ -66,19 +71,21 @@ cdef class LiveCalls(Links):
     than calls. So a block's choices can be drawn ahead, and an event takes no branch that is hard
     to foresee. Each choice is a place in `calls`: from 0 on, the list; at -1 - k, an arrival of
     class k; at -1 - size - k, a probe, which only sees whether a rare class would be blocked.
-    Calls of class k end at `keep[k]` times `fastest`.
+    Calls of class k end at `keep[k]` times `fastest`, and a tick visits about `cost` links.
     """
 
     cdef const double[::1] cells, keep
+    cdef const int32_t[:, ::1] stages
     cdef int32_t[::1] places
     cdef int32_t *calls
-    cdef int64_t live
+    cdef int64_t live, cost
     cdef int bits
     cdef double offered, fastest
 
-    def __init__(self, generator, x, first, hops, capacity, cells, offered, keep, fastest):
+    def __init__(self, generator, x, routes, stages, cells, offered, keep, fastest, cost):
         cdef int64_t k, _call
-        Links.__init__(self, generator, x, first, hops, capacity)
+        Links.__init__(self, generator, x, *routes)
+        self.stages, self.cost = stages, EVENT + cost
         self.cells, self.offered, self.keep, self.fastest = cells, offered, keep, fastest
         self.bits = (len(cells) // 3).bit_length() - 1
         self.places = np.empty(2 * self.size + int(np.sum(x)) + WORK // EVENT + 2 * DRAWS, np.int32)
@@ -90,81 +97,84 @@ cdef class LiveCalls(Links):
                 self.live += 1
 
     cdef void walk(self, double until) noexcept nogil:
-        cdef int64_t choices[DRAWS]
-        cdef int64_t ticks, places
-        cdef double tick, needed
+        cdef Ticks ticks
+        cdef int64_t played
+        cdef double needed
         while self.clock < until and self.work < WORK:
-            places = self.live + 3 + min(self.live // 4, 20)
-            tick = 1 / (self.offered + places * self.fastest)
-            needed, ticks = (until - self.clock) / tick, DRAWS
+            ticks.places = self.live + 3 + min(self.live // 4, 20)
+            ticks.length = 1 / (self.offered + ticks.places * self.fastest)
+            needed, ticks.count = (until - self.clock) / ticks.length, DRAWS
             if needed < DRAWS:  # shorter ticks, with more of them idle, end just on time
-                ticks = <int64_t> needed + 1
-                tick = (until - self.clock) / ticks
-            self.choose(choices, ticks, tick, places)
-            if self.play(choices, ticks, tick, places) and needed < DRAWS:
+                ticks.count = <int64_t> needed + 1
+                ticks.length = (until - self.clock) / ticks.count
+            self.choose(&ticks)
+            played = self.play(&ticks)
+            self.tally(&ticks, played)
+            self.work += self.cost * played
+            self.clock = min(self.clock + played * ticks.length, until)
+            if needed < DRAWS and played == ticks.count:
                 self.clock = until
-            self.clock = min(self.clock, until)
 
-    cdef void choose(
-        self, int64_t *choices, int64_t ticks, double tick, int64_t places
-    ) noexcept nogil:
+    cdef void choose(self, Ticks *ticks) noexcept nogil:
         cdef const AliasCell *cells = <const AliasCell *> &self.cells[0]
         cdef uint64_t words[2 * DRAWS]
-        cdef double arriving = self.offered * tick, leaving = places * self.fastest * tick
+        cdef int64_t i, point, place, arrival, places = ticks.places
+        cdef double arriving = self.offered * ticks.length
+        cdef double leaving = places * self.fastest * ticks.length
         cdef int64_t arrivals = <int64_t> (arriving * 2.0 ** 62)
         cdef int64_t events = <int64_t> ((arriving + leaving) * 2.0 ** 62)
-        cdef int64_t i, point, place, arrival
         cdef int bits = self.bits
-        fill_words(self.g, words, (ticks + 3) // 4 * 8)
-        for i in range(ticks):
+        fill_words(self.g, words, (ticks.count + 3) // 4 * 8)
+        for i in range(ticks.count):
             point = words[2 * i] >> 2
             arrival = -1 - <int64_t> from_alias(cells, bits, words[2 * i + 1])
             place = to_index(words[2 * i + 1], places) if point < events else places
-            choices[i] = place ^ ((place ^ arrival) & ((point - arrivals) >> 63))
+            ticks.choice[i] = place ^ ((place ^ arrival) & ((point - arrivals) >> 63))
 
-    cdef bint play(
-        self, const int64_t *choices, int64_t ticks, double tick, int64_t places
-    ) noexcept nogil:
-        """False if the calls outgrew their places before the last tick."""
-        cdef const Hop *hops = self.route(0)
-        cdef const int64_t *first = &self.first[0]
-        cdef const double *keep = &self.keep[0] if self.keep.shape[0] else NULL
-        cdef int32_t *room = &self.room[0]
+    cdef int64_t play(self, Ticks *ticks) noexcept nogil:
+        """Returns the ticks played, which are fewer if the calls outgrow their places."""
+        cdef const Stage *stages = <const Stage *> &self.stages[0, 0]
+        cdef int64_t *room = &self.room[0]
         cdef int32_t *calls = self.calls
-        cdef Entry *entries = self.entries
-        cdef int64_t i = 0, idle = 0, work = 0, live = self.live, size = self.size
-        cdef int64_t k, choice, arrives, step, top, swap
-        cdef double clock = self.clock
+        cdef int64_t i = -1, live = self.live, k, choice, arrives, step, top, swap
         cdef bint overfull
-        while i < ticks and live <= places:
-            choice = choices[i]
-            clock += tick
-            i += 1
-            if choice >= live or (
-                keep != NULL and choice >= 0 and next_uniform(self.g) > keep[calls[choice]]
-            ):
-                idle += 1
+        while (i := i + 1) < ticks.count and live <= ticks.places:
+            choice = ticks.choice[i]
+            if choice >= live or (self.keep.shape[0] and self.stays(choice)):
+                ticks.changed[i] = ticks.step[i] = 0
+                self.events -= 1
                 continue
             k, arrives = calls[choice], choice >> 63  # -1 for an arrival, else 0
             step = -1 - 2 * arrives
-            entries[k].trials -= arrives
-            work += first[k + 1] - first[k]
-            overfull = release(hops + first[k], hops + first[k + 1], room, <int32_t> -step) < 0
-            if overfull or choice < -size:
-                release(hops + first[k], hops + first[k + 1], room, 1)
-                entries[k].hits += overfull
-                idle += choice < -size
+            ticks.changed[i], ticks.step[i] = <int32_t> k, <int32_t> step
+            overfull = take_route(stages, k, room, step) < 0
+            if overfull or choice + self.size < 0:
+                take_route(stages, k, room, -1)
+                ticks.step[i] = 0
+                self.entries[k].trials += 1
+                self.entries[k].hits += overfull
+                self.events -= choice + self.size < 0
                 continue
-            change(entries, &self.census, k, step, clock)
             # An arrival is copied to the top of the list; the top is copied over a departure.
             top = live - 1 - arrives
             swap = (choice ^ top) & arrives
             calls[choice ^ swap] = calls[top ^ swap]
             live += step
-        self.clock, self.live = clock, live
-        self.events += i - idle
-        self.work += EVENT * i + work
-        return i == ticks
+        self.live = live
+        self.events += i
+        return i
+
+    cdef bint stays(self, int64_t choice) noexcept nogil:
+        return choice >= 0 and next_uniform(self.g) > self.keep[self.calls[choice]]
+
+    cdef void tally(self, const Ticks *ticks, int64_t played) noexcept nogil:
+        cdef Entry *entries = self.entries
+        cdef double clock = self.clock, length = ticks.length
+        cdef int64_t i, k, step
+        for i in range(played):
+            k, step = ticks.changed[i], ticks.step[i]
+            entries[k].trials += (step + 1) >> 1
+            change(entries, &self.census, k, step, clock + (i + 1) * length)
 
 
 @cython.final
@@ -173,26 +183,26 @@ cdef class OpenClasses(Links):
 
     A sum tree holds each class's departure rate and, while it fits, its arrival rate. Link l is
     used by class users[u, 0] for users[u, 1] units, for u from start[l] up to start[l + 1], largest
-    need first. `retune` sets the arrival rates to `rates * scale`; with no scale, the service rates.
+    need first. `retune` sets the arrival rates to `rates * scale`, or else the service rates.
     """
 
     cdef const int64_t[::1] start
-    cdef const int32_t[:, ::1] users
+    cdef const int64_t[:, ::1] users
     cdef const double[::1] scale
     cdef double[::1] arrival, service, tree
     cdef int64_t[::1] barred  # the number of a class's links that lack room for it
     cdef int64_t leaves
 
-    def __init__(self, generator, x, first, hops, capacity, start, users, arrival, service, scale):
+    def __init__(self, generator, x, routes, start, users, arrival, service, scale):
         cdef int64_t k, h
-        Links.__init__(self, generator, x, first, hops, capacity)
+        Links.__init__(self, generator, x, *routes)
         self.start, self.users, self.scale = start, users, scale
         self.arrival, self.service = arrival.copy(), service.copy()
         self.leaves = 1 << (len(x) - 1).bit_length()
         self.tree, self.barred = np.zeros(2 * self.leaves), np.zeros(self.size, np.int64)
         for k in range(self.size):
             for h in range(self.first[k], self.first[k + 1]):
-                self.barred[k] += self.room[self.hops[h, 0]] < self.hops[h, 1]
+                self.barred[k] += self.room[self.link[h]] < self.need[h]
         self.plant()
 
     cdef inline double rate(self, int64_t k) noexcept nogil:
@@ -220,8 +230,8 @@ cdef class OpenClasses(Links):
         self.entries[k].mark = self.clock
         self.events += spell * self.arrival[k]
 
-    cdef inline void resize(self, int64_t link, int32_t units) noexcept nogil:
-        cdef int32_t low = self.room[link] + min(units, 0), high = self.room[link] + max(units, 0)
+    cdef inline void resize(self, int64_t link, int64_t units) noexcept nogil:
+        cdef int64_t low = self.room[link] + min(units, 0), high = self.room[link] + max(units, 0)
         cdef int64_t k, u = self.start[link]
         cdef bint blocked
         self.room[link] += units
@@ -239,8 +249,7 @@ cdef class OpenClasses(Links):
 
     cdef void walk(self, double until) noexcept nogil:
         cdef double *tree = &self.tree[0]
-        cdef int64_t i, k, h
-        cdef int32_t step
+        cdef int64_t i, k, h, step
         cdef double leaving
         while (i := self.wait(tree[1], until)) >= 0:
             k = pick_leaf(tree, self.leaves, self.draws.choice[i])
@@ -251,9 +260,7 @@ cdef class OpenClasses(Links):
             )
             change(self.entries, &self.census, k, step, self.clock)
             for h in range(self.first[k], self.first[k + 1]):
-                if self.hops[h, 1] == 0:
-                    break
-                self.resize(self.hops[h, 0], -step * self.hops[h, 1])
+                self.resize(self.link[h], -step * self.need[h])
             set_leaf(tree, self.leaves + k, self.rate(k))
             self.events += 1
             self.work += EVENT

@@ -20,6 +20,7 @@ import numpy as np
 
 cdef enum:
     DRAWS = 128
+    STAGE = 6  # links
     WORK = 8_000_000  # in one call, in units of about a link visited
     EVENT = 8  # the work of an event, apart from its route
 

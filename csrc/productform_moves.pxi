@@ -14,7 +14,9 @@ cdef class Stations(Chain):
     cdef double[::1] service, tree
     cdef int64_t leaves
 
-    def __init__(self, generator, x, first, target, rising, servers, const double[::1] rates, inflow):
+    def __init__(
+        self, generator, x, first, target, rising, servers, const double[::1] rates, inflow
+    ):
         self.attach(generator, x, len(x))
         self.first, self.target, self.rising, self.servers = first, target, rising, servers
         self.leaves = 1 << len(x).bit_length()

@@ -35,7 +35,7 @@ class Chain:
 
 class Links(Chain):
     def __init__(
-        self, generator: Words, x: Floats, first: Ints, hops: _Int32s, capacity: _Int32s
+        self, generator: Words, x: Floats, first: Ints, link: Ints, need: Ints, capacity: Ints
     ) -> None: ...
     def scatter(self, load: Floats) -> None: ...
 
@@ -44,13 +44,13 @@ class LiveCalls(Links):
         self,
         generator: Words,
         x: Floats,
-        first: Ints,
-        hops: _Int32s,
-        capacity: _Int32s,
+        routes: tuple[Ints, Ints, Ints, Ints],
+        stages: _Int32s,
         cells: Floats,
         offered: float,
         keep: Floats,
         fastest: float,
+        cost: int,
     ) -> None: ...
 
 class OpenClasses(Links):
@@ -58,11 +58,9 @@ class OpenClasses(Links):
         self,
         generator: Words,
         x: Floats,
-        first: Ints,
-        hops: _Int32s,
-        capacity: _Int32s,
+        routes: tuple[Ints, Ints, Ints, Ints],
         start: Ints,
-        users: _Int32s,
+        users: Ints,
         arrival: Floats,
         service: Floats,
         scale: Floats,

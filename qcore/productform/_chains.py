@@ -10,7 +10,7 @@ from qcore import _checks as check
 from qcore._kernels import productform_events
 from qcore._runner import Job
 from qcore._seeds import generator_state, numpy_generator
-from qcore._types import Floats, State, Words
+from qcore._types import Floats, State
 from qcore.productform import _engines
 from qcore.productform._census import Census
 from qcore.productform._general import ProductForm
@@ -63,19 +63,19 @@ def plan(model: Network, time: float, census: Census | None) -> Plan:
     return Plan(chains, length, min(length, max(usual, math.sqrt(usual * length) / 2)))
 
 
-def first_states(model: Network, count: int, generator: Words, *address: int) -> Floats:
+def first_states(model: Network, count: int, *address: int) -> Floats:
     """From the stationary law where that is easy, and otherwise scattered widely about it."""
     if isinstance(model, Loss):
-        x = np.zeros((count, model._links.size))
+        x, generator = np.zeros((count, model._links.size)), generator_state(*address, 0)
         for row in x:
-            productform_events.Links(generator, row, *model._links.padded).scatter(model._load)
+            productform_events.Links(generator, row, *model._links.routes).scatter(model._load)
         return x
     rng = numpy_generator(*address)
     if isinstance(model, Stations):
         return model._draw(rng, count)
     assert isinstance(model, ProductForm)
     rising = np.cumsum(model._law)
-    return np.searchsorted(rising, rng.random((count, 1)) * rising[-1]).astype(np.float64)
+    return np.asarray(np.searchsorted(rising, rng.random((count, 1)) * rising[-1]), np.float64)
 
 
 class Chains(Job):
@@ -98,6 +98,8 @@ class Chains(Job):
         starts: Floats | None = None,
     ) -> None:
         self.model, self.plan, self.address, self.starts = model, plan, address, starts
+        if starts is None and not isinstance(model, Loss):  # these cost no more than a single one
+            self.starts = first_states(model, plan.chains, *address)
         self.census, self.snapshots, self.blocked = census, snapshots, blocked
         self.engine = engine = _engines.fastest(model, plan.length, plan.chains, census)
         self.replicas = plan.chains // engine.chains
@@ -117,7 +119,7 @@ class Chains(Job):
         chains, size = self.engine.chains, len(self.model.rates)
         generator = generator_state(*self.address, index)
         if self.starts is None:
-            x = first_states(self.model, chains, generator, *self.address, index)
+            x = first_states(self.model, chains, *self.address, index)
         else:
             x = self.starts[(index * chains + np.arange(chains)) % len(self.starts)]
         listed = len(self.census.states) if self.census else 0

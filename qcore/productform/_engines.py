@@ -123,7 +123,7 @@ def retunable(model: Network) -> Single:
     if isinstance(model, Loss):
         links = model._links
         scale = _NONE if isinstance(model, ErlangLoss) else model._service
-        tables = (*links.padded, *links.users, model._arrival, model._service, scale)
+        tables = (links.routes, *links.users, model._arrival, model._service, scale)
         return Single(partial(_build, events.OpenClasses, tables), rate * 60e-9)
     if isinstance(model, Stations):
         moves = model._moves
@@ -168,8 +168,11 @@ def _live_calls(model: Loss) -> Engine | None:
     cells = draws.alias_table(np.arange(len(weights), dtype=np.float64), weights).ravel()
     offered = float(weights.sum())
     keep = service / quickest if service.min() < quickest else _NONE
-    tables = (*model._links.padded, cells, offered, keep, quickest)
-    return Single(partial(_build, events.LiveCalls, tables), (offered + calls * quickest) * 25e-9)
+    stages, counts = model._links.stages
+    cost = 6 * float((counts * arrival).sum() / arrival.sum())
+    tables = (model._links.routes, stages, cells, offered, keep, quickest, int(cost))
+    seconds = (offered + calls * quickest) * 25e-9
+    return Single(partial(_build, events.LiveCalls, tables), seconds)
 
 
 def _call_lanes(model: Loss) -> Engine | None:
@@ -218,6 +221,6 @@ def _job_lanes(model: Network) -> Engine | None:
     scale = (_RANGE - 2 - most.sum()) / (rate * most).sum()
     if (model.rates * scale < 256).any():
         return None
-    places = (array.astype(np.int32) for array in (servers, moves.row, moves.col))
-    kernel = partial(lanes.Jobs, *places, rate * scale)
+    counts, source, target = (array.astype(np.int32) for array in (servers, moves.row, moves.col))
+    kernel = partial(lanes.Jobs, counts, source, target, rate * scale)
     return _Lanes(kernel, _RANGE / scale, (0.5 + 0.3 * len(servers) + 0.4 * moves.nnz) * 1e-9)

@@ -55,7 +55,9 @@ def _each(function: Callable[[Any, Any], float], dtype: type, **named: Any) -> A
     except ValueError:
         shapes = " and ".join(f"{name} has shape {value.shape}" for name, value in named.items())
         raise ValueError(f"{shapes}, which do not broadcast") from None
-    values = np.array([function(float(a), float(b)) for a, b in pairs], dtype).reshape(pairs.shape)
+    values: Any = np.array([function(float(a), float(b)) for a, b in pairs], dtype).reshape(
+        pairs.shape
+    )
     return values if values.ndim else values.item()
 
 

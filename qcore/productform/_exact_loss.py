@@ -127,7 +127,7 @@ def _by_states(links: Links, load: Floats, covariance: bool) -> Solution:
             sums *= math.exp(top - logs.max())
             top = float(logs.max())
         weights, states = np.exp(logs - top), block.astype(np.float64)
-        parts = [[weights.sum()], weights @ states, weights @ links.blocked(block)]
+        parts: list[Any] = [[weights.sum()], weights @ states, weights @ links.blocked(block)]
         if covariance:
             parts.append(((states.T * weights) @ states).ravel())
         sums += np.concatenate(parts)

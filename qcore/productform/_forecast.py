@@ -158,7 +158,7 @@ class Forecast:
 
     def best_change(self, low: Floats, high: Floats) -> Floats:
         """The least point of the forecast within a box."""
-        start = np.clip(0, low, high)
+        start: Floats = np.clip(0, low, high)
         first, gradient, curvature = self.slopes(start, low, high)
         stiffness = abs(curvature) + abs(gradient)
         if not gradient.any():

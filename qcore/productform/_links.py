@@ -14,6 +14,7 @@ from qcore.productform._network import most_listed, too_many_to_list
 
 Int32s: TypeAlias = NDArray[np.int32]
 
+_STAGE = 6
 _BLOCK = 1 << 18  # cells in one block of states
 
 
@@ -48,22 +49,33 @@ class Links:
     def matrix(self) -> Any:
         return sparse.csr_array((self.need, self.link, self.first), (self.size, len(self.capacity)))
 
-    @cached_property
-    def padded(self) -> tuple[Ints, Int32s, Int32s]:
-        """Routes in fours, and the capacities with four idle links to pad them."""
-        first = np.concatenate([[0], np.cumsum(-(-np.diff(self.first) // 4) * 4)])
-        hops = np.zeros((first[-1] + 1, 2), np.int32)
-        hops[:, 0] = len(self.capacity) + np.arange(len(hops)) % 4
-        places = np.arange(len(self.link)) + (first - self.first)[self.owner]
-        hops[places, 0], hops[places, 1] = self.link, self.need
-        return first, hops, np.append(self.capacity, [0] * 4).astype(np.int32)
+    @property
+    def routes(self) -> tuple[Ints, Ints, Ints, Ints]:
+        return self.first, self.link, self.need, self.capacity
 
     @cached_property
-    def users(self) -> tuple[Ints, Int32s]:
+    def stages(self) -> tuple[Int32s, Ints]:
+        """The routes as rows of Stage (see csrc/productform_calls.pxi), and each class's count."""
+        order = np.lexsort((self.need, self.owner))
+        need, hops = self.need[order], np.arange(len(order))
+        new_class = np.diff(self.owner, prepend=-1) > 0
+        new_need = new_class | (np.diff(need, prepend=0) != 0)
+        column = (hops - np.maximum.accumulate(hops * new_need)) % _STAGE
+        opens = np.flatnonzero(column == 0)
+        later = ~new_class[opens]
+        row = np.where(later, self.size - 1 + np.cumsum(later), self.owner[opens])
+        table = np.zeros((self.size + later.sum(), 2 + _STAGE), np.int32)
+        table[:, 2:] = len(self.capacity) + np.arange(_STAGE)
+        table[row, 0], table[row[:-1], 1] = need[opens], (row * later)[1:]
+        table[row[np.cumsum(column == 0) - 1], 2 + column] = self.link[order]
+        return table, np.bincount(self.owner[opens], minlength=self.size)
+
+    @cached_property
+    def users(self) -> tuple[Ints, Ints]:
         """The hops by link, largest need first, as rows of class and need."""
         order = np.lexsort((-self.need, self.link))
         start = np.searchsorted(self.link[order], np.arange(len(self.capacity) + 1))
-        return start, np.column_stack([self.owner[order], self.need[order]]).astype(np.int32)
+        return start, np.column_stack([self.owner[order], self.need[order]])
 
     @cached_property
     def packed(self) -> tuple[Int32s, Int32s, Int32s] | None:
@@ -82,18 +94,18 @@ class Links:
             filled[word] += bits + 1
         return need, words[0], words[1]
 
-    def _routes(self) -> productform_exact.Routes:
-        return productform_exact.Routes(self.first, self.link, self.need, self.capacity)
+    def _walker(self) -> productform_exact.Routes:
+        return productform_exact.Routes(*self.routes)
 
     def count(self, limit: int) -> int:
         """The number of states, or more than `limit`."""
         if self.most.sum() >= limit:
             return limit + 1
-        return 1 + self._routes().advance(np.zeros(self.size, np.int32), limit)
+        return 1 + self._walker().advance(np.zeros(self.size, np.int32), limit)
 
     def blocks(self) -> Iterator[Int32s]:
         """Every state, in lexicographic order. Count them first."""
-        routes, x = self._routes(), np.zeros(self.size, np.int32)
+        routes, x = self._walker(), np.zeros(self.size, np.int32)
         yield x[np.newaxis].copy()
         rows = max(_BLOCK // self.size, 1)
         while True:
@@ -113,5 +125,5 @@ class Links:
         """Whether each class lacks room in each state."""
         marks = np.empty(states.shape, np.uint8)
         counts = np.minimum(states, 2**31 - 1)  # only a class without a route can have more
-        self._routes().mark_blocked(np.ascontiguousarray(counts, np.int32), marks)
+        self._walker().mark_blocked(np.ascontiguousarray(counts, np.int32), marks)
         return marks.view(np.bool_)

@@ -13,7 +13,7 @@ from qcore._types import Bools, Floats, Ints
 from qcore.productform._links import Links
 from qcore.productform._network import Network, checked_pairs, checked_rates
 
-MAX_CAPACITY = 10**9  # the kernels count units in 32 bits
+MAX_CAPACITY = 10**9  # the kernels hold a need in 32 bits
 MAX_CLASSES = 10**6
 
 
@@ -167,7 +167,7 @@ def _checked_demand(demand: Any) -> Any:
             f"demand must have 1 to {MAX_CLASSES:,} rows (classes) and columns (links), "
             f"but its shape is {demand.shape}"
         )
-    if sparse.issparse(demand):
+    if not isinstance(demand, np.ndarray):
         demand = sparse.csr_array(demand, copy=True)
         demand.sum_duplicates()
         demand.eliminate_zeros()
@@ -207,7 +207,7 @@ class CSMA(Loss):
         size = len(rates)
         if pairs.max(initial=0) >= size:
             raise ValueError(
-                f"conflicts names node {pairs.max()}, but rates has entries for 0 to {size - 1} only"
+                f"conflicts names node {pairs.max()}, but rates covers only 0 to {size - 1}"
             )
         # Each conflict is a link of one unit, and a node without any has a link to itself.
         alone = np.setdiff1d(np.arange(size), pairs)

@@ -73,8 +73,7 @@ class Course:
         self.census = Census(search.states) if wanted or listed else None
 
     def first_x(self, state: State) -> Floats:
-        model, seed = self.model_at(state), self.session.seed
-        return first_states(model, 1, generator_state(seed, 0), seed, 0)
+        return first_states(self.model_at(state), 1, self.session.seed, 0)
 
     def model_at(self, state: State) -> Any:
         return self.search.model.with_rates(self.search.rates(state["logs"]))
@@ -172,7 +171,8 @@ def _next_periods(course: Course, state: State, most: int) -> Floats:
         periods = np.full(most, search.period_at(1)) if search.period else np.array(numbers) + 1.0
     if done == 0:
         periods = np.minimum(periods, course.time)
-    return periods[np.cumsum(periods) <= course.time * (1 + 1e-12) - state["elapsed"]]
+    left: float = course.time * (1 + 1e-12) - state["elapsed"]
+    return periods[np.cumsum(periods) <= left]
 
 
 def _record(state: State, last: bool) -> None:

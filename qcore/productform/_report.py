@@ -21,8 +21,8 @@ class Report(_result.Report):
     On request, `covariance` is that of the occupancies at one moment, and `frequencies` holds the
     share of time in each row of `states`; `simulate` and `exact` list the same rows.
 
-    `simulate` gives the `time` and the `events` that it measured, without the warm-up. `exact` gives
-    `log_normalizer`, the logarithm of the sum of all states' weights. What is absent is None.
+    `simulate` gives the `time` and the `events` that it measured, without the warm-up. `exact`
+    gives `log_normalizer`, the logarithm of the sum of all states' weights. What is absent is None.
     """
 
     __module__ = "qcore.productform"

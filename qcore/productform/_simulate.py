@@ -34,9 +34,9 @@ def simulate(
     The time is shared among independent chains, whose scatter gives the error bars. A warm-up of at
     most as much again comes on top, with a warning where that is too little.
 
-    `frequencies=True` adds the share of time in every state, and `covariance=True` the covariance of
-    the occupancies. With `rtol`, the run stops as soon as the 95% interval of every occupancy and
-    every blocking probability is within that share of its value, and `time` is only the cap.
+    `frequencies=True` adds the share of time in every state, and `covariance=True` the covariance
+    of the occupancies. With `rtol`, the run stops as soon as the 95% interval of every occupancy
+    and every blocking probability is within that share of its value, and `time` is only the cap.
 
     `rng` is None, a seed or a Generator. `workers` is a number of threads (-1 for all cores), an
     Executor or a Dask Client, and does not change the answer. `progress` shows a bar. `checkpoint`

@@ -49,18 +49,20 @@ class Stations(Network):
 
     @property
     def _alone(self) -> tuple[Floats, Floats]:
-        """The loads and servers of independent queues that give the law, if need be given their sum."""
+        """Loads and servers of independent queues that have this law, perhaps given their sum."""
         return self._visits / self.rates, self.servers
 
     @cached_property
     def _queues(self) -> list[Queue]:
+        if np.sqrt(self._alone[0]).sum() > 2e6:  # each table has about 26 sqrt(load) entries
+            raise ValueError("the model has too many stations with millions of busy servers")
         return [Queue(load, servers) for load, servers in zip(*self._alone, strict=True)]
 
     @property
     def _settling(self) -> Floats:
         """The time in which each station, on its own, would forget its state."""
         load, servers = self._alone
-        return 1 / (self.rates * np.minimum(1, (np.sqrt(servers) - np.sqrt(load)) ** 2))
+        return np.asarray(1 / self.rates / np.minimum(1, (np.sqrt(servers) - np.sqrt(load)) ** 2))
 
     def _memory_at(self, rates: Floats, occupancy: Floats) -> float:
         times = np.sort((1 + occupancy / self.servers) ** 2 / rates)
@@ -80,7 +82,7 @@ def _checked_routing(routing: Any, closed: bool) -> Floats:
     if max(shape, default=0) > MAX_STATIONS:
         raise ValueError(f"routing must have at most {MAX_STATIONS:,} stations, not {max(shape):,}")
     matrix = check.array(
-        routing.toarray() if sparse.issparse(routing) else routing, "routing", ndim=2
+        routing.toarray() if hasattr(routing, "toarray") else routing, "routing", ndim=2
     )
     if matrix.shape[0] != matrix.shape[1] or len(matrix) > MAX_STATIONS:
         raise ValueError(
@@ -283,7 +285,7 @@ class OpenNetwork(Stations):
             for queue in self._queues:
                 law = queue.add_to(law)
             total = len(law) - 1 - np.searchsorted(np.cumsum(law[::-1]), neglected / 2)
-            demand = sparse.hstack([sparse.eye_array(size), np.ones((size, 1))])
+            demand = np.column_stack([np.eye(size), np.ones(size)])
             links = Links(demand, np.array([*longest, total]))
             if links.count(most_listed(size)) <= most_listed(size):
                 return links.states()

@@ -61,7 +61,7 @@ class Aim:
             hessian = np.diag(abs(hessian).sum(axis=1))
             change = miss / hessian.diagonal() / deviation
         if ((low <= change) & (change <= high)).all() or size == 1:
-            return np.clip(change, low, high)
+            return np.asarray(np.clip(change, low, high))
         unit = float(np.linalg.norm(np.minimum(abs(miss), deviation))) or 1.0
 
         def quadratic(point: Any) -> tuple[float, Floats]:

@@ -1,6 +1,6 @@
 """Tuning a live system from its own measurements."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,8 +24,8 @@ _FIRST_PERIOD, _LONGEST_PERIOD, _TRACKING_PERIOD = 10, 2000, 50
 class Tuner:
     """Says which rates to apply to a running system, and learns from what you then measure.
 
-    Apply `rates`, watch for about `period`, call `update`, and repeat. The tuner reads the shape and
-    the starting rates of `model`, never its traffic, and it simulates nothing.
+    Apply `rates`, watch for about `period`, call `update`, and repeat. The tuner reads the shape
+    and the starting rates of `model`, never its traffic, and it simulates nothing.
 
     `objective` is a Target, a Blocking or an Objective. `bounds` is `(lower, upper)` for the rates,
     each a number or an array, and by default a millionfold either side of the start. `track=True`
@@ -120,9 +120,10 @@ class Tuner:
         """Write what the tuner has learnt to the file `path`, replacing it at once."""
         storage.save(path, _KIND, self._identity(), self._state)
 
-    def load(self, path: Path) -> None:
-        """Carry on from the file `path`, which a tuner built with the same arguments saved."""
+    def load(self, path: Path) -> Self:
+        """Carry on from the file `path`, which a tuner built the same way saved; return self."""
         self._state = storage.load(path, _KIND, self._identity())[0]
+        return self
 
     def __repr__(self) -> str:
         return (

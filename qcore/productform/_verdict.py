@@ -22,7 +22,7 @@ _GROUPS = 32
 
 
 class Check(Averages):
-    """A simulation that costs at most `budget`, warm-up and all. It keeps sums by group of chains."""
+    """A simulation of at most `budget`, warm-up and all. It keeps sums for the jackknife."""
 
     def __init__(self, model: Network, budget: float, seed: int, census: Census | None) -> None:
         plans = (plan(model, budget * share, census) for share in (1, 0.9, 0.75, 0.5))
@@ -98,7 +98,7 @@ def missed_entries(search: Search, last: State, reading: Reading) -> Bools:
     # The search's own noise is that of a run of some two thirds of its length.
     ratio = 1.5 * reading.time / last["elapsed"]
     # Three standard errors, widened so that all the entries together pass as often as one would.
-    limit = -stdtrit(reading.dof, ndtr(-3) / len(target))
+    limit = -stdtrit(reading.dof, float(ndtr(-3)) / len(target))
     missed = abs(miss) > limit * occupancy.stderr * math.sqrt(1 + ratio) + slack
     # An entry that ends on a bound is suspect already, and there the search's measurements count.
     outward = 1.0 * (last["logs"] <= search.box[0]) - (last["logs"] >= search.box[1])
