@@ -66,9 +66,12 @@ class Laws(Noise):
     def __init__(self, laws: Sequence[Law], name: str) -> None:
         self.name, self.laws = name, tuple(laws)
         self._samplers = Samplers(self.laws)
-        # Neighbouring columns of one law are drawn in one call, since SciPy is slow to start.
-        firsts = [i for i, law in enumerate(laws) if i == 0 or law is not laws[i - 1]]
+        # Neighbouring columns of one law, or all uniform, are drawn in one call: SciPy is slow to
+        # start, and a row may have thousands of entries.
+        kinds = ["uniform" if _is_uniform(law) else id(law) for law in laws]
+        firsts = [i for i, kind in enumerate(kinds) if i == 0 or kind != kinds[i - 1]]
         self._runs = list(zip(firsts, [*firsts[1:], len(laws)], strict=True))
+        self._bounds = np.array([law._bounds for law in laws])
         self.example = self.draw(1, 0)[0]
 
     def _identity(self) -> object:
@@ -79,12 +82,13 @@ class Laws(Noise):
         state, rng = generator_state(seed, *index), None
         for first, end in self._runs:
             law, out = self.laws[first], columns[first:end].reshape(-1)
-            if self._samplers.laws[first, 0] != SUPPLIED:
-                draws.fill(state, self._samplers.laws[first], self._samplers.tables, out)
-            elif isinstance(law, SciPyLaw) and type(law.frozen.dist).__name__ == "uniform_gen":
+            if _is_uniform(law):
                 draws.fill(state, _STANDARD_UNIFORM, self._samplers.tables, out)
-                out *= law._bounds[1] - law._bounds[0]
-                out += law._bounds[0]
+                low, high = self._bounds[first:end].T
+                columns[first:end] *= (high - low)[:, None]
+                columns[first:end] += low[:, None]
+            elif self._samplers.laws[first, 0] != SUPPLIED:
+                draws.fill(state, self._samplers.laws[first], self._samplers.tables, out)
             else:
                 rng = rng or numpy_generator(seed, *index)
                 out[:] = law._sample(rng, len(out))
@@ -144,6 +148,10 @@ class Drawn(Noise):
                 f"{rows.shape}"
             )
         return rows.reshape(count, -1)
+
+
+def _is_uniform(law: Law) -> bool:
+    return isinstance(law, SciPyLaw) and type(law.frozen.dist).__name__ == "uniform_gen"
 
 
 def _joint(law: Any, rng: np.random.Generator, count: int) -> Floats:

@@ -53,11 +53,14 @@ class Traced(Function):
         self._outputs = graph.replay(source, outputs, graph.inputs(inputs), graph.columns(columns))
         self.length = len(graph.nodes)
         self._programs: dict[object, Compiled] = {}
-        self.smooth = not any(
-            graph.depends[node if op in KINKS else a] & ON_POINT
+        moving = {
+            op
             for node, (op, a, _, _) in enumerate(graph.nodes)
-            if op in KINKS or op == Op.SELECT
-        )
+            if graph.depends[a if op == Op.SELECT else node] & ON_POINT
+        }
+        self.smooth = moving.isdisjoint(KINKS)
+        #: Whether the value itself may jump as the point moves.
+        self.stepped = not moving.isdisjoint(KINKS - {Op.MINIMUM, Op.MAXIMUM, Op.ABSOLUTE})
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_programs": {}}

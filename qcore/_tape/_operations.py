@@ -87,4 +87,4 @@ MEANING: dict[Op, Callable[..., Any]] = {**UFUNCS, Op.CHAIN: _chain}
 STEPS = frozenset({Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.FLOOR, Op.RINT, Op.TAKE})
 
 #: Operations whose slope can jump.
-KINKS = STEPS | {Op.MINIMUM, Op.MAXIMUM, Op.ABSOLUTE, Op.REMAINDER}
+KINKS = STEPS | {Op.MINIMUM, Op.MAXIMUM, Op.ABSOLUTE, Op.REMAINDER, Op.SELECT}

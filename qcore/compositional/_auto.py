@@ -200,7 +200,7 @@ class Search:
             with np.errstate(all="ignore"):
                 bias = halves.outer[1:].mean(axis=0) - halves.outer[0]
                 means.append(halves.outer[0] - np.where(np.isfinite(bias), bias, 0))
-                variances.append(spread(halves.outer) ** 2)
+                variances.append(np.nan_to_num(halves.outer[1:].var(axis=0), nan=np.inf))
             dof += halves.dof
         with np.errstate(all="ignore"):
             mean, errors = np.mean(means, axis=0), np.sqrt(np.sum(variances, axis=0)) / _FOLDS

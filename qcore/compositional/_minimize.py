@@ -8,6 +8,7 @@ from qcore._runner import Session
 from qcore._types import Path, Rng, Workers
 from qcore.compositional import _auto, _tracked
 from qcore.compositional._evaluate import DEFAULT_SAMPLES
+from qcore.compositional._jumps import warn_of_jumps
 from qcore.compositional._methods import METHODS, refuse_unknown
 from qcore.compositional._problem import Problem, as_problem
 from qcore.compositional._search import MIN_ROWS, Callback
@@ -100,6 +101,7 @@ def minimize(
         stream = Stream(problem, name, batch, total, given)
         options = stream.method.options
 
+    warn_of_jumps(problem)
     arguments = {"problem": problem, "samples": count, "method": method, "batch": batch, **options}
     with Session(
         "compositional.minimize", arguments, total=total, unit="samples",

@@ -134,9 +134,12 @@ def standard_errors(model: SampleAverage, sketch: SampleAverage, x: Floats) -> F
             steps = wanted
         if errors is None or np.any(conditions.distance(hessian) > errors / 2 + 1e-5):
             return None
-        if not (smooth and problem._outer.smooth):
-            # On a single kink the curvature is not a number: it falls as the steps widen.
-            wider = conditions.errors(conditions.hessian(sketch, 3 * steps))
-            if wider is not None and np.any(wider > 2 * errors + _NOTHING):
-                return None
+
+        def on_a_kink(used: SampleAverage) -> bool:
+            """There the curvature is not a number: it falls as the steps widen."""
+            wider = conditions.errors(conditions.hessian(used, 3 * steps))
+            return wider is not None and bool(np.any(wider > 2 * errors + _NOTHING))
+
+        if not (smooth and problem._outer.smooth) and on_a_kink(sketch) and on_a_kink(model):
+            return None
     return np.asarray(np.where(errors > _NOTHING, errors, 0) * sizes)

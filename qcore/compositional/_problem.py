@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
-from qcore._errors import warn
 from qcore._model import Model, brief
 from qcore._noise import Noise, as_noise
 from qcore._sets import Box, ConvexSet
-from qcore._tape import Function, Traced, trace
+from qcore._tape import Function, trace
 from qcore._types import Floats, Ints
 from qcore.compositional._joined import join
 
@@ -103,6 +102,7 @@ class Problem(Model):
     _lower: Floats
     _upper: Floats
     _middle: Floats
+    _pilot: Floats  # a few rows of the noise
     _widths: Floats  # of the domain, or a guess from x0 where it is unbounded
     _oracles: dict[object, Any]
 
@@ -165,7 +165,6 @@ class Problem(Model):
                     term.inner, f"{prefix}inner", [x], pilot[0], self.domain,
                     derivative=term._inner_jacobian, derivative_name="inner_jacobian",
                 )  # fmt: skip
-                self._look_for_jumps(function, pilot)
                 inners.append((function, variables))
                 known[id(term.inner)] = function.program()(x, pilot), end + np.arange(function.size)
                 end += function.size
@@ -178,38 +177,9 @@ class Problem(Model):
             if not prefix and function.size != 1:
                 raise ValueError(f"outer must return one number, not {function.size}")
             outers.append((function, np.concatenate([variables, places])))
-        self._set(_inner=join("inner", inners, len(x)), _outer=join("outer", outers, end))
-
-    def _look_for_jumps(self, function: Function, rows: Floats) -> None:
-        """Warn of an indicator, whose gradient is 0 in every sample although its mean moves.
-
-        Along a line across the domain, the largest step of a continuous function shrinks when the
-        points close in on it. A jump does not.
-        """
-        if not isinstance(function, Traced) or function.smooth:
-            return
-        lower = np.where(np.isfinite(self._lower), self._lower, self.x0 - 10 * self._widths)
-        upper = np.where(np.isfinite(self._upper), self._upper, self.x0 + 10 * self._widths)
-        tilt = np.random.default_rng(0).random((len(rows), len(lower))) < 0.5
-        tilt[::2] = True
-        for row, rising in zip(rows, tilt, strict=True):
-            ends = self.domain._project(np.where([rising, ~rising], lower, upper))
-            steps = []
-            with np.errstate(all="ignore"):
-                for _ in range(5):
-                    points = np.linspace(ends[0], ends[1], 33)
-                    values = function.at(points, row)
-                    if not steps:
-                        span = np.ptp(values, axis=0) + 1e-6 * abs(values).max(axis=0)
-                    shares = np.nan_to_num(abs(np.diff(values, axis=0)) / span).max(axis=1)
-                    steps.append(shares.max())
-                    ends = points[shares.argmax() :][:2]
-            if steps[-1] > 1e-3 and 0.9 * steps[-2] < steps[-1] < 1.1 * steps[-2]:
-                warn(
-                    f"{function.name} jumps as x moves, which no gradient can see, so a search may "
-                    "end at a wrong x. Smooth an indicator a > b to special.expit(k * (a - b))"
-                )
-                return
+        self._set(
+            _pilot=pilot, _inner=join("inner", inners, len(x)), _outer=join("outer", outers, end)
+        )
 
     def _sizes(self, x: Floats) -> Floats:
         """How far each variable must move for that to be a large move, near `x`."""

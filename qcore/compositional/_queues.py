@@ -74,17 +74,19 @@ def parallel_mg1(
     min_rate, max_rate, total_rate : array_like, array_like, float
         Packets a second: from 0.1 to 5, 7, 9, and in all at most 5 for each queue.
     max_delay : array_like
-        The limit on the mean wait, 0.05 s.
+        The limit on the mean wait, 0.05 s. With ``np.inf`` the problem has no constraints.
     reward, delay_cost : array_like
         The weights of log throughput (1, 1.5, 2) and of the mean wait (10, 15, 20).
     """
     from scipy.stats import uniform
 
+    free = isinstance(max_delay, float) and max_delay == np.inf
     speed, short, long, low, high, limit, psi, phi = _each(
         queues, "queues",
         capacity=(capacity, (100, 200, 500)),
         min_length=(min_length, 10), max_length=(max_length, (20, 30, 60)),
-        min_rate=(min_rate, 0.1), max_rate=(max_rate, (5, 7, 9)), max_delay=(max_delay, 0.05),
+        min_rate=(min_rate, 0.1), max_rate=(max_rate, (5, 7, 9)),
+        max_delay=(None if free else max_delay, 0.05),
         reward=(reward, _REWARD), delay_cost=(delay_cost, _DELAY_COST),
     )  # fmt: skip
     _at_least(long, short, "max_length", "min_length")
@@ -105,7 +107,7 @@ def parallel_mg1(
         noise=[laws[pair] for pair in pairs],
         domain=Budget(low, high, _total(total_rate, "total_rate", 15, low)),
         x0=np.ones(n),
-        constraints=[Constraint(moments, lambda x, z: wait(z) - limit)],
+        constraints=[] if free else [Constraint(moments, lambda x, z: wait(z) - limit)],
     )
 
 
@@ -149,7 +151,7 @@ def ergodic_wireless(
     min_power, total_power : array_like, float
         At least 14 each, and in all at most 100 for three queues.
     min_capacity : float
-        The least mean capacity of the worst channel. It binds from about 50.7.
+        The least mean capacity of the worst channel. It binds from about 50.7; 0 removes it.
     reward, delay_cost : array_like
         The weights of log throughput (1, 1.5, 2) and of the mean wait (10, 15, 20).
     """
@@ -169,6 +171,7 @@ def ergodic_wireless(
         service = 1 / capacity(x, gain)
         return np.concatenate([x[:n] * service, x[:n] * service**2])
 
+    worst = Constraint(lambda x, gain: -capacity(x, gain).min(), lambda x, z: needed + z)
     return Problem(
         inner=moments,
         outer=lambda x, y: phi @ (y[n:] * _inverse(1 - y[:n])) / 2 - psi @ np.log(x[:n]),
@@ -178,7 +181,7 @@ def ergodic_wireless(
             Budget(floor, np.inf, _total(total_power, "total_power", 100, floor)),
         ),
         x0=np.repeat([5, 30], n),
-        constraints=[Constraint(lambda x, gain: -capacity(x, gain).min(), lambda x, z: needed + z)],
+        constraints=[worst] if needed > 0 else [],
     )
 
 

@@ -124,6 +124,8 @@ class _Round:
     def _at(self, u: Floats) -> tuple[Floats, Floats]:
         if u.tobytes() != self._key:
             x = self.start.x + self.scales * u
+            for bound in (self.problem._lower, self.problem._upper):  # undo the rounding
+                x = np.where(abs(x - bound) < 1e-15 * self.scales, bound, x)
             inside = self.problem.domain._project(x, self.scales**2)
             point = _Point(inside, *self.model(inside)) if np.isfinite(inside).all() else None
             if point is not None and point.finite():

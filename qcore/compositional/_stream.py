@@ -68,8 +68,13 @@ class Stream:
         never changed, so a shallow copy of the state is safe from this call.
         """
         if not state["warmed"]:
-            point = state["point"].copy()
-            point[len(self.problem.x0) :] = self._values.run(point, rows[: self.warm_rows])
+            point, batches = (
+                state["point"].copy(),
+                np.split(rows[: self.warm_rows], self.method.warm),
+            )
+            with np.errstate(all="ignore"):
+                means = np.mean([self._values.run(point, batch) for batch in batches], axis=0)
+            point[len(self.problem.x0) :] = means
             state.update(point=point, warmed=True)
             rows = rows[self.warm_rows :]
         while len(rows):

@@ -10,6 +10,7 @@ from qcore._fingerprint import fingerprint
 from qcore._model import brief
 from qcore._seeds import seed_of
 from qcore._types import Floats, Path, Rng
+from qcore.compositional._jumps import warn_of_jumps
 from qcore.compositional._methods import METHODS
 from qcore.compositional._problem import Problem, as_problem
 from qcore.compositional._stream import Stream
@@ -52,6 +53,7 @@ class Tuner:
         method = check.choice(method, "method", ["auto", *METHODS]).replace("auto", "adaptive")
         horizon = 0 if samples is None else check.count(samples, "samples")
         self._stream = Stream(as_problem(problem), method, batch, horizon, options)
+        warn_of_jumps(problem)
         seed, width = seed_of(rng), problem._inner.columns + problem._outer.columns
         self._state = {"seed": hex(seed), "seen": 0, "waiting": np.zeros((0, width))}
         self._state.update(self._stream.start(seed))

@@ -10,7 +10,7 @@ from qcore._noise import as_noise
 
 def test_laws_give_independent_columns_of_the_right_law():
     normal = stats.norm(1, 2)
-    laws = [stats.uniform(10, 20), normal, normal, stats.expon(scale=3), stats.gamma(2)]
+    laws = [stats.uniform(10, 20), stats.uniform(-1, 3), normal, normal, stats.expon(scale=3)]
     rows = as_noise([*laws, qcore.Poisson(4), 7], "noise").draw(20_000, 1, 0)
     for law, column in zip(laws, rows.T, strict=False):
         assert stats.kstest(column, law.cdf).pvalue > 1e-3

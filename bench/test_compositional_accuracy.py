@@ -1,0 +1,81 @@
+"""The default method over many seeds: its gap, and whether its error bars tell the truth."""
+
+import time
+
+import numpy as np
+import pytest
+
+from qcore import compositional
+from qcore.compositional import examples
+from tests.compositional import exact, models
+
+
+def covered(estimate, truth):
+    low, high = estimate.interval()
+    return (low <= truth) & (truth <= high)
+
+
+def x_covered(best, optimum):
+    """Whether the 95% interval holds the optimum, for each variable that has an error."""
+    if best.x_stderr is None:
+        return []
+    return (abs(best.x - optimum) <= 1.96 * best.x_stderr + 1e-6)[best.x_stderr > 0]
+
+
+@pytest.mark.parametrize("name", exact.KNOWN)
+def test_gap(record, name):
+    problem, gaps, seconds, hits, bars = getattr(examples, name)(), [], [], [], []
+    for seed in range(40):
+        start = time.perf_counter()
+        best = compositional.minimize(problem, samples=10**5, rng=seed)
+        seconds.append(time.perf_counter() - start)
+        gaps.append(exact.gap(name, best.x))
+        hits.append(covered(best.estimate, getattr(exact, name)(best.x)))
+        bars.extend(x_covered(best, exact.OPTIMA.get(name)))
+    ratio = np.median(gaps) / exact.KNOWN[name][2]
+    row = {
+        "example": name,
+        "median gap": f"{np.median(gaps):.1e}",
+        "over the sample-average limit": round(ratio, 2),
+        "slowest run, s": round(max(seconds), 2),
+        "objective covered": f"{np.mean(hits):.0%}",
+        "x covered": f"{np.mean(bars):.0%}" if bars else "not unique",
+    }
+    record("Compositional: the default at 10^5 samples, 40 seeds", row)
+    assert ratio < 3
+    assert np.mean(hits) > 0.8
+
+
+@pytest.mark.parametrize("model", [models.queues, models.stock], ids=lambda model: model.__name__)
+def test_coverage_on_observed_rows(record, model):
+    hits, bars, runs = [], [], 150
+    for seed in range(runs):
+        problem, objective, optimum = model(500, seed)
+        best = compositional.minimize(problem, rng=seed)
+        hits.append(covered(best.estimate, objective(best.x)))
+        bars.extend(x_covered(best, optimum))
+    row = {
+        "model": model.__name__,
+        "objective": f"{np.mean(hits):.1%}",
+        "x": f"{np.mean(bars):.1%}",
+    }
+    record(f"Compositional: coverage of 95% intervals on 500 observed rows, {runs} runs", row)
+    assert min(np.mean(hits), np.mean(bars)) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)
+
+
+@pytest.mark.parametrize("confidence", [None, 0.95])
+def test_safety_margin(record, confidence):
+    problem, runs = examples.parallel_mg1(), 150
+    found = [
+        compositional.minimize(problem, samples=2000, confidence=confidence, rng=seed).x
+        for seed in range(runs)
+    ]
+    safe = np.mean([exact.mg1_waits(x).max() <= 0.05 for x in found])
+    gap = np.median([exact.gap("parallel_mg1", x) for x in found])
+    row = {
+        "confidence": confidence or "none",
+        "truly feasible": f"{safe:.1%}",
+        "median gap": f"{gap:.1e}",
+    }
+    record(f"Compositional: the safety margin on parallel_mg1, 2,000 samples, {runs} runs", row)
+    assert safe > 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs) if confidence else safe < 0.5

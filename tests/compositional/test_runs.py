@@ -1,0 +1,118 @@
+"""Callbacks, checkpoints, workers and saved tuners."""
+
+import pickle
+import shutil
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import qcore
+from qcore.compositional import Problem, Tuner, evaluate, examples, minimize
+from tests.compositional import exact
+
+STORED = Path(__file__).parents[1] / "stored"
+PROBLEM = examples.parallel_mg1()
+ROWS = np.random.default_rng(1).uniform(10, [20, 30, 60], (3000, 3))
+
+
+def small(weight=1.0):
+    """The stored files belong to this problem, so it must not change."""
+    return Problem(np.subtract, lambda x, y: weight * y @ y, [qcore.Poisson(3)], qcore.Box(0, 9))
+
+
+def interrupt_after(calls, error=KeyboardInterrupt):
+    seen = []
+
+    def callback(result):
+        seen.append(result)
+        if len(seen) == calls:
+            raise error
+
+    return callback
+
+
+@pytest.mark.parametrize("options", [{"samples": 5e5}, {"samples": 2e5, "method": "scgd"}])
+def test_an_interrupted_search_resumes_to_the_same_bits(tmp_path, monkeypatch, options):
+    monkeypatch.setattr("qcore._runner._OWN_TASK", 0)
+    path, whole = tmp_path / "run", minimize(PROBLEM, rng=1, **options)
+    with pytest.raises(KeyboardInterrupt):
+        minimize(PROBLEM, rng=1, checkpoint=path, callback=interrupt_after(4), **options)
+    for _ in range(2):
+        assert minimize(PROBLEM, rng=1, checkpoint=path, **options).to_dict() == whole.to_dict()
+
+
+def test_a_checkpoint_knows_a_function_by_its_tape(tmp_path):
+    path = tmp_path / "run"
+    first = minimize(small(), samples=100, checkpoint=path)
+    assert_array_equal(minimize(small(), samples=100, checkpoint=path).x, first.x)
+    with pytest.raises(qcore.InputError, match="different problem"):
+        minimize(small(2.0), samples=100, checkpoint=path)
+
+
+@pytest.mark.parametrize("method", ["auto", "adaptive"])
+def test_a_callback_can_stop_a_long_search(method):
+    stop = interrupt_after(2, StopIteration)
+    best = minimize(PROBLEM, samples=1e15, method=method, callback=stop, rng=1)
+    assert not best.success
+    assert "callback" in best.message
+    assert abs(best.fun - exact.parallel_mg1(best.x)) < 5 * best.estimate.stderr
+
+
+def test_workers_do_not_change_the_answer():
+    options = {"samples": 3e6, "rng": 1}
+    alone = minimize(PROBLEM, **options).to_dict()
+    assert minimize(PROBLEM, workers=2, **options).to_dict() == alone
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        shared = evaluate(PROBLEM, [1, 2, 3], workers=pool, **options)
+    assert shared.to_dict() == evaluate(PROBLEM, [1, 2, 3], **options).to_dict()
+
+
+@pytest.mark.parametrize("name", exact.KNOWN)
+def test_problems_pickle(name):
+    problem = getattr(examples, name)()
+    copy = pickle.loads(pickle.dumps(problem))
+    assert copy == problem
+    first, second = (evaluate(each, each.x0, samples=64, rng=1) for each in (problem, copy))
+    assert first.to_dict() == second.to_dict()
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "scgd", "batch": 7}])
+def test_a_tuner_goes_on_where_it_was_saved(tmp_path, options):
+    whole, first, second = (Tuner(PROBLEM, **options) for _ in range(3))
+    for row in ROWS[:45]:
+        first.update(row)
+    first.save(tmp_path / "tuner")
+    second.load(tmp_path / "tuner")
+    assert_array_equal(second.update(ROWS[45:]), whole.update(ROWS))
+    assert second.samples == len(ROWS)
+    with pytest.raises(qcore.InputError, match="different batch"):
+        Tuner(PROBLEM, **{**options, "batch": 2}).load(tmp_path / "tuner")
+
+
+def test_a_tuner_finds_the_optimum():
+    x = Tuner(PROBLEM).update(np.random.default_rng(2).uniform(10, [20, 30, 60], (10**5, 3)))
+    assert exact.gap("parallel_mg1", x) < 12 * exact.KNOWN["parallel_mg1"][2]
+    assert exact.mg1_waits(x).max() < 0.0505
+
+
+def test_a_failed_update_changes_nothing():
+    tuner, twin = Tuner(PROBLEM), Tuner(PROBLEM)
+    tuner.update(ROWS[:100])
+    with pytest.raises(ValueError, match="not finite at step"):
+        tuner.update(np.vstack([ROWS, np.full((9, 3), 1e200)]))
+    assert_array_equal(tuner.update(ROWS[100:]), twin.update(ROWS))
+
+
+def test_files_of_format_1_still_load(tmp_path):
+    tuner = Tuner(small())
+    tuner.load(STORED / "compositional-tuner-1.qcore")
+    assert tuner.samples == 1000
+    assert tuner.update(np.full(10, 3))[0] == pytest.approx(3, abs=0.2)
+    path = shutil.copy(STORED / "compositional-minimize-1.qcore", tmp_path)
+    best = minimize(small(), samples=10**5, method="adaptive", checkpoint=path)
+    assert best.x[0] == pytest.approx(3, abs=5 * (3 / 5e4) ** 0.5)
+    assert best.history["spent"][-1] == 10**5
