@@ -10,6 +10,9 @@ from qcore import descent
 
 TOPOLOGIES = ["sndlib/germany50", "backbone/world"]
 
+# CVXPY sometimes doubts its last digits. Every answer is checked here anyway.
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+
 
 def with_qcore(case):
     return descent.exact(descent.FlowNetwork(*case)).fun
@@ -59,8 +62,10 @@ def test_the_default_reaches_the_sample_optimum(record, peak_memory, name):
         uptime += (up[:, case.edges[:, 0]] & up[:, case.edges[:, 1]]).sum(axis=0) / samples
         supply += rows.sum(axis=0) / samples
     _, prices = with_cvxpy(case._replace(supply=supply - supply.mean()), uptime)
-    swept = descent.minimize(network, samples, mode="cyclic", rng=1).history["x"][-1]
-    gaps = case.dual(np.array([best.x, prices, swept])) + descent.exact(network).fun
+    least = descent.exact(network).fun
+    gaps = case.dual(np.array([best.x, prices])) + least
+    swept = descent.minimize(network, 2000, mode="cyclic", rng=1)
+    lagging, polished = case.dual(np.array([swept.history["x"][-1], swept.x])) + least
     assert gaps[0] == pytest.approx(gaps[1], rel=0.02)
     megabytes = peak_memory(
         "from bench.descent_networks import descent, topology\n"
@@ -68,7 +73,7 @@ def test_the_default_reaches_the_sample_optimum(record, peak_memory, name):
     )
     row = {"graph": name.split("/")[1], "seconds": seconds, "peak MB": megabytes}
     row["gap over the sample optimum's"] = gaps[0] / gaps[1]
-    row["the same, one cyclic sweep a sample"] = gaps[2] / gaps[1]
+    row["the same for cyclic sweeps, 2,000 samples"] = lagging / polished
     record("Network flow from 10,000 samples, with error bars", row)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite, log, log1p, pow, sqrt
+from libc.math cimport INFINITY, NAN, copysign, cosh, fabs, isfinite, log, log1p, pow, sinh, sqrt
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
 from generator cimport Generator, next_uniform, next_word, to_index

@@ -12,37 +12,95 @@ cdef inline Edge respond(const double* tail, const double* head, double gamma) n
     cdef double sign = (rise > 0) - (rise < 0)
     if excess < 0:
         return Edge(0, 0, 0, sign)
-    cdef double inverse = 1 / gamma, sinh = 0.5 * excess * inverse, cosh = sqrt(1 + sinh * sinh)
-    cdef double above = sinh * sinh / (1 + cosh)  # cosh - 1, without cancellation
-    cdef double flow = log1p(sinh + above) * inverse
+    cdef double inverse = 1 / gamma, sine = 0.5 * excess * inverse, cosine = sqrt(1 + sine * sine)
+    cdef double above = sine * sine / (1 + cosine)  # cosh - 1, without cancellation
+    cdef double flow = log1p(sine + above) * inverse
     return Edge(
-        copysign(flow, rise), excess * flow - 2 * above, 0.5 * inverse * inverse / cosh, sign
+        copysign(flow, rise), excess * flow - 2 * above, 0.5 * inverse * inverse / cosine, sign
     )
 
 
-def evaluate(
-    const Py_ssize_t[::1] tails, const Py_ssize_t[::1] heads, const double[::1] gamma,
-    const double[::1] uptime, const double[::1] prices, const double[::1] tolls,
-    double[:, ::1] edges, double[:, ::1] nodes,
-):
-    """Fill the rows of `edges` with the fields of Edge, and add to `nodes` outflows and loads."""
-    cdef Py_ssize_t e, t, h
-    cdef double tail[2]
-    cdef double head[2]
-    cdef double carried
-    cdef Edge edge
-    with nogil:
-        for e in range(tails.shape[0]):
-            t, h = tails[e], heads[e]
-            tail[0], tail[1], head[0], head[1] = prices[t], tolls[t], prices[h], tolls[h]
-            edge = respond(tail, head, gamma[e])
-            edges[0, e], edges[1, e] = edge.flow, edge.profit
-            edges[2, e], edges[3, e] = edge.slope, edge.sign
-            carried = uptime[e] * edge.flow
-            nodes[0, t] += carried
-            nodes[0, h] -= carried
-            nodes[1, t] += fabs(carried)
-            nodes[1, h] += fabs(carried)
+cdef class Terms:
+    """The dual for given means, as Newton's method needs it; see qcore/descent/_dual.py."""
+
+    cdef const Py_ssize_t[::1] tails, heads
+    cdef const double[::1] gamma, uptime, supply, capacity
+    cdef const uint8_t[::1] capped
+
+    def __init__(self, tails, heads, gamma, uptime, supply, capacity, capped):
+        self.tails, self.heads, self.gamma, self.uptime = tails, heads, gamma, uptime
+        self.supply, self.capacity, self.capped = supply, capacity, capped
+
+    def evaluate(
+        self, const double[::1] prices, const double[::1] tolls, double[:, ::1] edges,
+        double[:, ::1] nodes,
+    ):
+        """Fill the rows of `edges` with the fields of Edge, and of `nodes` with the gradients.
+
+        Returns the edges' part of the value, the value, the size of its terms, the largest price,
+        and the worst breach of optimality. Without `tolls`, capacities are ignored.
+        """
+        cdef bint tolled = tolls is not None
+        cdef Py_ssize_t e, t, h, i
+        cdef double tail[2]
+        cdef double head[2]
+        cdef double carried, earned = 0, paid = 0, size = 0, highest = 0, error = 0
+        cdef Edge edge
+        with nogil:
+            tail[1] = head[1] = 0
+            for i in range(prices.shape[0]):
+                nodes[0, i], nodes[1, i] = self.supply[i], self.capacity[i]
+            for e in range(self.tails.shape[0]):
+                t, h = self.tails[e], self.heads[e]
+                tail[0], head[0] = prices[t], prices[h]
+                if tolled:
+                    tail[1], head[1] = tolls[t], tolls[h]
+                edge = respond(tail, head, self.gamma[e])
+                edges[0, e], edges[1, e] = edge.flow, edge.profit
+                edges[2, e], edges[3, e] = edge.slope, edge.sign
+                carried = self.uptime[e] * edge.flow
+                earned += self.uptime[e] * edge.profit
+                nodes[0, t] -= carried
+                nodes[0, h] += carried
+                nodes[1, t] -= fabs(carried)
+                nodes[1, h] -= fabs(carried)
+            for i in range(prices.shape[0]):
+                paid += prices[i] * self.supply[i]
+                size += fabs(prices[i] * self.supply[i])
+                highest, error = max(highest, fabs(prices[i])), max(error, fabs(nodes[0, i]))
+                if tolled and self.capped[i]:
+                    paid += tolls[i] * self.capacity[i]
+                    error = max(error, fabs(nodes[1, i]) if tolls[i] > 0 else -nodes[1, i])
+                else:
+                    nodes[1, i] = 0
+        if not isfinite(earned + paid):
+            error = INFINITY
+        return earned, earned + paid, earned + size, highest, error
+
+    def secants(
+        self, const double[::1] before, const double[::1] slopes, const double[::1] step,
+        const double[::1] flows,
+    ):
+        """Slopes of the chords from `flows` to those that a step in the prices aimed for.
+
+        Prices grow exponentially with flows, so tangents would creep up on a large flow, or
+        overshoot a small one. Any positive slopes give a descent direction, and these become the
+        tangents. The step was planned from the flows `before`, with these `slopes`.
+        """
+        result = np.empty(flows.shape[0])
+        cdef double[::1] out = result
+        cdef double gamma, here, there, half
+        cdef Py_ssize_t e
+        with nogil:
+            for e in range(flows.shape[0]):
+                gamma = self.gamma[e]
+                there = before[e] + slopes[e] * (step[self.heads[e]] - step[self.tails[e]])
+                here, there = gamma * flows[e], clip(gamma * there, -250, 250)  # past any price
+                half = fabs(there - here) / 2
+                out[e] = 0.5 / (gamma * gamma * cosh((here + there) / 2))
+                if half > 1e-6:
+                    out[e] *= half / sinh(half)
+        return result
 
 
 def fail(uint64_t[::1] generator, const double[::1] availability, uint8_t[:, ::1] up):

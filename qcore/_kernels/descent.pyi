@@ -21,16 +21,22 @@ class Callbacks:
     def __init__(self, model: Any, settings: Any, **arrays: NDArray[Any]) -> None: ...
     def run(self, samples: int) -> None: ...
 
-def evaluate(
-    tails: Ints,
-    heads: Ints,
-    gamma: Floats,
-    uptime: Floats,
-    prices: Floats,
-    tolls: Floats,
-    edges: Floats,
-    nodes: Floats,
-) -> None: ...
+class Terms:
+    def __init__(
+        self,
+        tails: Ints,
+        heads: Ints,
+        gamma: Floats,
+        uptime: Floats,
+        supply: Floats,
+        capacity: Floats,
+        capped: NDArray[np.uint8],
+    ) -> None: ...
+    def evaluate(
+        self, prices: Floats, tolls: Floats | None, edges: Floats, nodes: Floats
+    ) -> tuple[float, float, float, float, float]: ...
+    def secants(self, before: Floats, slopes: Floats, step: Floats, flows: Floats) -> Floats: ...
+
 def fail(generator: Words, availability: Floats, up: NDArray[np.uint8]) -> None: ...
 def tally(
     up: NDArray[np.uint8], supply: Floats, tails: Ints, heads: Ints, sums: Floats

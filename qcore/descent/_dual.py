@@ -33,6 +33,8 @@ class Dual:
         if network.capacity is not None:  # no load exceeds twice the total sent, so more is no cap
             self.capped = network.capacity <= 1.01 * np.abs(self.supply).sum()
             self.capacity = np.where(self.capped, network.capacity, 0)
+        nodes = self.supply, self.capacity, self.capped.view(np.uint8)
+        self.terms = kernel.Terms(self.tails, self.heads, self.gamma, uptime, *nodes)
 
     def outflow(self, flows: Floats) -> Floats:
         """What leaves each node, less what enters."""
@@ -51,24 +53,15 @@ class Point:
     def __init__(self, dual: Dual, prices: Floats, tolls: Floats | None = None) -> None:
         self.dual, self.prices, self.tolled = dual, prices, tolls is not None
         self.tolls = np.zeros(dual.size) if tolls is None else tolls
-        edges, nodes = np.empty((4, len(dual.tails))), np.zeros((2, dual.size))
-        kernel.evaluate(
-            dual.tails, dual.heads, dual.gamma, dual.uptime, prices, self.tolls, edges, nodes
-        )
+        edges, nodes = np.empty((4, len(dual.tails))), np.empty((2, dual.size))
+        found = dual.terms.evaluate(prices, tolls, edges, nodes)
+        self.earned, self.value, self.magnitude, self.highest = found[:4]
+        self.error = found[4] / dual.unit
         if len(dual.bridges):
             edges[:, dual.bridges] = 0
         # For each edge while it is up. An idle edge has a slope of 0.
-        self.flows, self.profit, self.slopes, self.signs = edges
-        self.earned = float(dual.uptime @ self.profit)
-        self.value = self.earned + float(prices @ dual.supply)
-        self.surplus = dual.supply - nodes[0]  # the gradient in the prices
-        self.spare = np.zeros(dual.size)  # the gradient in the tolls
-        error = np.abs(self.surplus).max()
-        if tolls is not None:
-            self.value += float(tolls @ dual.capacity)
-            self.spare = (dual.capacity - nodes[1]) * dual.capped
-            error = max(error, -self.spare.min(), (self.spare * (tolls > 0)).max())
-        self.error = float(error) / dual.unit
+        self.flows, self.profit, self.slopes, self.signs = edges[0], edges[1], edges[2], edges[3]
+        self.surplus, self.spare = nodes[0], nodes[1]  # the gradients in the prices and the tolls
 
     @property
     def mean_flows(self) -> Floats:
@@ -92,7 +85,7 @@ class Hessian:
         self, point: Point, weights: Floats, free: Bools | None = None, damping: float = 0
     ) -> None:
         dual = self.dual = point.dual
-        self.split = np.zeros(0, np.int64) if free is None else np.flatnonzero(free)
+        self.split = np.zeros(0, np.int64) if free is None else free.nonzero()[0]
         self.size = dual.size + len(self.split)
         self.entries = np.arange(dual.size, self.size)
         tails, heads = dual.tails, dual.heads

@@ -259,8 +259,8 @@ def imbalance_noise(runs: list[Floats], parts: Ints) -> Floats:
 
 def centred(values: Floats, parts: Ints) -> Floats:
     """Values for the nodes, or rows of them, less their mean over each part."""
-    if not parts.any():
-        return values - values.mean(axis=-1, keepdims=True)
+    if not np.count_nonzero(parts):
+        return values - values.sum(axis=-1, keepdims=True) / len(parts)
     sizes = np.bincount(parts)
     if values.ndim == 1:
         return np.asarray(values - (np.bincount(parts, values) / sizes)[parts])
