@@ -8,6 +8,7 @@ cimport cython
 from cpython.pycapsule cimport PyCapsule_New
 from libc cimport math
 from libc.float cimport DBL_MAX, DBL_MIN
+from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from elementary cimport vexp, vlog
@@ -32,7 +33,7 @@ from lanes cimport (
     vsqrt,
     vstore,
 )
-from program cimport Program, Rows, rows_of
+from program cimport Program, Rows, rows_of, some_rows
 
 import numpy as np
 
@@ -99,7 +100,8 @@ cdef double rare(Op op, double a, double b) noexcept nogil:
     elif op == LOG:
         return math.log(a)
     elif op == LOG1P:
-        return math.log1p(a)
+        rest = 1 + a  # libm's log is far quicker than its log1p; the last term undoes this rounding
+        return math.log(rest) + (a - (rest - 1)) / rest if 0 < rest < DBL_MAX else math.log1p(a)
     elif op == EXP:
         return math.exp(a)
     elif op == EXPIT:
@@ -438,6 +440,28 @@ cdef class Machine:
             with nogil:
                 program.run(program, &point[0] if point.shape[0] else NULL, &view, &out[0])
         return result.reshape(-1, rows.shape[0]) if self.by_row else result
+
+    def run_many(
+        self, const double[:, ::1] points, const double[:, :] rows, const int64_t[:, :] spans
+    ):
+        """Return a row of outputs for each point, over the rows from `spans[i, 0]` to `[i, 1]`."""
+        cdef Program *program = self.program
+        cdef Py_ssize_t i
+        if self.by_row or points.shape[1] != program.inputs or rows.shape[1] < program.columns:
+            raise ValueError(f"expected {program.inputs} inputs and rows of {program.columns}")
+        if spans.shape[0] != points.shape[0] or spans.shape[1] != 2:
+            raise ValueError("expected a span for each point")
+        for i in range(spans.shape[0]):
+            if not 0 <= spans[i, 0] < spans[i, 1] <= rows.shape[0]:
+                raise ValueError("a span must hold some of the rows")
+        result = np.empty((points.shape[0], program.outputs))
+        cdef double[:, ::1] out = result
+        cdef Rows every = rows_of(rows), part
+        with nogil:
+            for i in range(points.shape[0]):
+                part = some_rows(every, spans[i, 0], spans[i, 1] - spans[i, 0])
+                program.run(program, &points[i, 0], &part, &out[i, 0])
+        return result
 
 
 @cython.final

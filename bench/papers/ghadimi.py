@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from qcore.compositional import examples, minimize
 from tests.compositional import exact
 
-STEPS = (100, 1000, 10_000, 30_000)
+STEPS = (100, 500, 2500, 12_500)
 SEEDS = 60
 BETA = 26.2  # what their formula asks on policy_evaluation, and ample for the other two
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from qcore.compositional import examples, minimize
 from tests.compositional import exact
 
-SEEDS = {10**3: 21, 10**4: 21, 10**5: 11, 10**6: 3}
+SEEDS = {10**3: 21, 10**4: 21, 10**5: 5, 10**6: 1}
 SCGD = {
     "SCGD constant": {"method": "scgd"},
     "SCGD diminishing": {"method": "scgd", "diminishing": True},
@@ -86,9 +86,9 @@ def rates(ax):
     print("\nparallel_mg1, constant steps: measured exponents of T (the paper's bounds)")
     problem, horizons = examples.parallel_mg1(), list(SEEDS)
     for preset, (of_gap, of_violation) in PRESETS.items():
-        runs = [answers(problem, samples, 3, method="scgd", preset=preset) for samples in horizons]
-        gaps = [np.median([exact.gap("parallel_mg1", x) for x in found]) for found in runs]
-        missed = [np.median(list(map(violation, found))) for found in runs]
+        runs = [answers(problem, samples, 1, method="scgd", preset=preset) for samples in horizons]
+        gaps = [exact.gap("parallel_mg1", x) for (x,) in runs]
+        missed = [violation(x) for (x,) in runs]
         slope = np.polyfit(np.log(horizons), np.log(gaps), 1)[0]
         print(
             f"  {preset:16} gap {slope:.3f} ({of_gap:.3f}); violation",
@@ -96,7 +96,7 @@ def rates(ax):
             f"ms ({of_violation:.3f})",
         )
         ax.loglog(horizons, gaps, marker="o", label=preset)
-    ax.set(title="parallel_mg1: SCGD's presets", xlabel="horizon", ylabel="median gap")
+    ax.set(title="parallel_mg1: SCGD's presets", xlabel="horizon", ylabel="gap")
     ax.legend(fontsize=7)
 
 

@@ -51,7 +51,7 @@ class Opaque(Function):
     def program(self, order: int = 0, variables: Variables = None, *, one: bool = False) -> Program:
         def mean(point: Floats, rows: Floats) -> Floats:
             with np.errstate(all="ignore"):
-                return self._results(point, rows, order, variables, _mean_row)[0]
+                return self._results(point, rows, order, variables, _mean_row).ravel()
 
         count = self.inputs if variables is None else len(variables)
         outputs = self.size * sum(count**k for k in range(order + 1))

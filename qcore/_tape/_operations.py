@@ -9,7 +9,10 @@ from scipy import special
 
 
 class Op(IntEnum):
-    """Operation codes. The enum in csrc/tape.pyx lists them in the same order."""
+    """Operation codes. The enum in csrc/tape.pyx lists them in the same order.
+
+    Stored files know a traced function by its nodes, so a code must never change.
+    """
 
     # Leaves.
     CONSTANT = 0

@@ -81,7 +81,8 @@ class Search:
         self.session, self.problem, self.confidence = session, problem, confidence
         noise, seed = problem._noise, session.seed
         self.xis = evidence_of(noise, samples, seed, 1)
-        self.zetas = problem._outer_noise and evidence_of(problem._outer_noise, samples, seed, 3)
+        outer = problem._outer_noise
+        self.zetas = evidence_of(outer, samples, seed, 3) if outer else None
         # Observed rows that fit the buffer are all used, and then checked by cross-fitting.
         self.folded = noise.rows is not None and len(noise.rows) <= _capacity(problem._inner)
         if self.folded:
@@ -99,7 +100,7 @@ class Search:
 
     @staticmethod
     def _fill(supply: Supply, function: Function) -> Floats:
-        return supply.take(0, min(supply.count, _capacity(function)))
+        return supply.take(0, min(supply.size, _capacity(function)))
 
     def run(self, callback: Callback) -> Result:
         x, steps = self.x, 0
@@ -140,8 +141,8 @@ class Search:
         reach = np.where(problem._bounded(), _REACH * problem._widths, np.inf)
         supplies = [evidence.search for evidence in (self.xis, self.zetas) if evidence]
         levels = list(zip(supplies, (model.inner, model.outer), strict=False))
-        while any(level.seen < supply.count for supply, level in levels):
-            more = [supply._replace(count=min(2 * lv.seen, supply.count)) for supply, lv in levels]
+        while any(level.seen < supply.size for supply, level in levels):
+            more = [supply._replace(size=min(2 * lv.seen, supply.size)) for supply, lv in levels]
             model.absorb(self.session, self.x, more[0], more[1] if self.zetas else None)
             yield model, reach
 
@@ -182,7 +183,7 @@ class Search:
         assert self.confidence is not None
         halves = model.halves(x, 0)
         errors, values = spread(halves.outer)[1:], (model(x)[0] - model.margins)[1:]
-        at_risk = max(np.count_nonzero((values > -6 * errors) & (errors > 0)), 1)
+        at_risk = max(int(np.sum((values > -6 * errors) & (errors > 0))), 1)
         return np.asarray(np.r_[0, -stdtrit(halves.dof, (1 - self.confidence) / at_risk) * errors])
 
     def _cross_fit(self, model: SampleAverage, x: Floats) -> Check:

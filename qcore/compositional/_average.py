@@ -34,14 +34,14 @@ class _Level:
 
     def absorb(self, session: Session, point: Floats, supply: Supply) -> None:
         """Take in the rows of the supply that are still unseen."""
-        if supply.count > self.seen:
+        if supply.size > self.seen:
             mean = group_means(session, self.function, 1, point, supply, 1, self.seen).mean
             with np.errstate(all="ignore"):
-                excess = (supply.count - self.seen) * (mean - self._buffer(point))
+                excess = (supply.size - self.seen) * (mean - self._buffer(point))
                 slopes = excess[self.function.size :].reshape(self._slopes.shape)
                 self._offsets += excess[: self.function.size] - slopes @ point
                 self._slopes += slopes
-            self.seen = supply.count
+            self.seen = supply.size
 
 
 class SampleAverage:

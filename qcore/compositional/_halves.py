@@ -19,6 +19,8 @@ from qcore.compositional._means import Groups, Supply, group_means
 from qcore.compositional._problem import Problem
 
 _GROUPS = 128
+_FEW_GROUPS = 32  # where the groups' Jacobians would take more than
+_NUMBERS = 2**21
 _FEW_ZETAS = 64  # enough to see how the outer function responds to its means
 
 
@@ -54,17 +56,19 @@ def half_samples(
     totals: tuple[int, ...] | None = None,
 ) -> Halves:
     """Run both functions at `x`. `totals` are the sample sizes whose error the halves show."""
-    counts = [supply.count for supply in (xis, zetas) if supply]
+    counts = [supply.size for supply in (xis, zetas) if supply]
     totals = totals or tuple(counts)
-    groups = min(_GROUPS, 1 << min(counts).bit_length() - 1)
+    outputs = max(f.size * (1 + order * f.inputs) for f in (problem._inner, problem._outer))
+    affordable = max(_NUMBERS // outputs, _FEW_GROUPS)
+    groups = 1 << min(_GROUPS, affordable, *counts).bit_length() - 1
     first = group_means(session, problem._inner, order, x, xis, groups)
-    few = NO_ROWS if zetas is None else zetas.take(0, min(zetas.count, _FEW_ZETAS))
-    function = problem._outer.program(order).over(few)
+    few = NO_ROWS if zetas is None else zetas.take(0, min(zetas.size, _FEW_ZETAS))
+    machine = problem._outer.program(order).machine()
     with np.errstate(all="ignore"):
         inner = first.mean + _shifts(first, groups, totals[0])
         inner[0] = first.mean
         points = np.hstack([np.tile(x, (len(inner), 1)), inner[:, : problem._inner.size]])
-        outer = np.array([function(point) for point in points])
+        outer = machine.run_many(points, few, np.tile([0, len(few)], (len(points), 1)))
         if zetas is not None:
             second = group_means(session, problem._outer, order, points[0], zetas, groups)
             outer += second.mean - outer[0] + _shifts(second, groups, totals[1])

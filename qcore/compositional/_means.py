@@ -17,10 +17,10 @@ _MAX_REPLICAS = 4096
 
 
 class Supply(NamedTuple):
-    """`count` numbered rows: observed ones in their order, or draws from a stream of their own."""
+    """`size` numbered rows: observed ones in their order, or draws from a stream of their own."""
 
     noise: Noise
-    count: int
+    size: int
     seed: int = 0
     stream: int = 0
 
@@ -68,10 +68,11 @@ class _Means(Job):
         start, end = state["next"], min(state["next"] + self._block, state["end"])
         rows, machine = self._supply.take(start, end), self._function.program(self._order).machine()
         cuts = np.clip(self._edges, start, end) - start
+        groups = np.flatnonzero(np.diff(cuts))
+        spans = np.column_stack([cuts[groups], cuts[groups + 1]])
         with np.errstate(all="ignore"):
-            for group in np.flatnonzero(np.diff(cuts)):
-                part = rows[cuts[group] : cuts[group + 1]]
-                state["sums"][group] += len(part) * machine.run(self._point, part)
+            means = machine.run_many(np.tile(self._point, (len(groups), 1)), rows, spans)
+            state["sums"][groups] += np.diff(spans) * means
         state.update(next=end, done=end == state["end"])
         return float(end - start)
 
@@ -93,7 +94,7 @@ def group_means(
 
     Without a session the work is neither shared, shown nor stored.
     """
-    edges = [start + (supply.count - start) * k // groups for k in range(groups + 1)]
+    edges = [start + (supply.size - start) * k // groups for k in range(groups + 1)]
     job = _Means(function, order, np.ascontiguousarray(point), supply, edges)
     # The user's own Python functions need not pickle, nor be safe in threads.
     local = job.replicas == 1 or not isinstance(function, Traced) or isinstance(supply.noise, Drawn)

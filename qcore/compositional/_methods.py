@@ -16,6 +16,9 @@ from qcore.compositional._problem import Problem
 #: The exponent of the objective's step, in each of Thomdapu and Rajawat's regimes.
 PRESETS = {"balanced": 0.9167, "feasible": 0.9167, "intermediate": 0.875, "objective_first": 0.75}
 
+#: What every kernel takes after its rows: the step, the point, the total of x and the last good x.
+Common = tuple[int, Floats, Floats, Floats]
+
 _WARM_ROWS = 30
 _PICKS = 128  # the random output is replaced about log(steps) / 2 times
 
@@ -45,7 +48,7 @@ class Method:
         """Return the state that the method needs beside the point."""
         return {}
 
-    def run(self, tracker: Tracker, state: State, rows: Floats, *common: Any) -> int:
+    def run(self, tracker: Tracker, state: State, rows: Floats, common: Common) -> int:
         """Take a step for each `stride` batches, and return how many were finite."""
         raise NotImplementedError
 
@@ -89,7 +92,7 @@ class Scgd(Method):
                 "preset='feasible' needs a positive margin=, in the constraints' units"
             )
 
-    def run(self, tracker: Tracker, state: State, rows: Floats, *common: Any) -> int:
+    def run(self, tracker: Tracker, state: State, rows: Floats, common: Common) -> int:
         options = self.options
         shrink = self.horizon ** (-1 / 12) if options["preset"] == "feasible" else 1
         horizon = 0 if options["diminishing"] else self.horizon
@@ -117,7 +120,7 @@ class Nasa(Method):
         uniforms = 1 - numpy_generator(seed, 0).random(_PICKS)
         return {"z": np.zeros(len(x0)), "pick": pick, "uniforms": uniforms}
 
-    def run(self, tracker: Tracker, state: State, rows: Floats, *common: Any) -> int:
+    def run(self, tracker: Tracker, state: State, rows: Floats, common: Common) -> int:
         own = state["z"], state["pick"], state["uniforms"]
         beta, a, b = (self.options[name] for name in self.defaults)
         b = a if self._fresh else b  # ASA tracks no means, so b must not limit its steps
@@ -166,8 +169,8 @@ class Adaptive(Method):
             "multipliers": np.zeros(results - 1),
         }
 
-    def run(self, tracker: Tracker, state: State, rows: Floats, *common: Any) -> int:
-        own = (state[name] for name in ("squares", "widths", "norms", "multipliers"))
+    def run(self, tracker: Tracker, state: State, rows: Floats, common: Common) -> int:
+        own = state["squares"], state["widths"], state["norms"], state["multipliers"]
         return tracker.adaptive(rows, *common, *own, self.problem.x0, self._growth, self.warm)
 
 

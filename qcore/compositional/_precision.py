@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from qcore._tape import Stencil
-from qcore._types import Floats
+from qcore._types import Bools, Floats
 from qcore.compositional._average import SampleAverage
 from qcore.compositional._oracle import chain
 from qcore.compositional._solve import Faces
@@ -69,7 +69,7 @@ class _Conditions:
         slopes = Stencil(self.x, steps * self.sizes, model.problem.domain).slopes(gradient)
         return np.asarray((slopes + slopes.T) / 2 * np.outer(self.sizes, self.sizes))
 
-    def moves(self, hessian: Floats, kept: Floats, pulls: Floats, shifts: Floats) -> Floats | None:
+    def moves(self, hessian: Floats, kept: Bools, pulls: Floats, shifts: Floats) -> Floats | None:
         """Return how x moves under the constraints `kept`; None unless it is a strict minimum."""
         normals = self.normals[kept]
         forced = -shifts[:, kept] @ np.linalg.pinv(normals, 1e-9).T

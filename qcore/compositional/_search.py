@@ -58,7 +58,7 @@ def check_at(
 ) -> Check:
     halves = half_samples(session, problem, x, xis.check, zetas.check if zetas else None)
     point = np.concatenate([x, halves.inner[0]])
-    return Check(halves.outer[0], spread(halves.outer), halves.dof, xis.check.count / used, point)
+    return Check(halves.outer[0], spread(halves.outer), halves.dof, xis.check.size / used, point)
 
 
 def interim(x: Floats, steps: int, history: Floats, **fields: Any) -> Result:

@@ -148,6 +148,7 @@ class _Round:
     def run(self, bounds: Floats, tolerance: float) -> bool:
         """Return whether SLSQP claims to have converged."""
         rules: list[Any] = []
+        options: Any = {"ftol": tolerance, "maxiter": 100 + 5 * len(self.scales)}
         if len(self._units) > 1:
             values, slopes = lambda u: -self._at(u)[0][1:], lambda u: -self._at(u)[1][1:]
             rules.append({"type": "ineq", "fun": values, "jac": slopes})
@@ -164,7 +165,7 @@ class _Round:
                 method="SLSQP",
                 bounds=optimize.Bounds(*((bounds - self.start.x) / self.scales)),
                 constraints=rules,
-                options={"ftol": tolerance, "maxiter": 100 + 5 * len(self.scales)},
+                options=options,
             )
             gap = self._at(found.x)[0][0] - self._scaled(self.best)[0][0]
             return bool(found.success and abs(gap) < np.sqrt(tolerance) / 100)

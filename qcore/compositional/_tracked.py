@@ -22,7 +22,7 @@ _HISTORY_GROWTH = 1.1
 def search(session: Session, stream: Stream, samples: int, callback: Callback) -> Result:
     problem, method, seed = stream.problem, stream.method, session.seed
     xis = evidence_of(problem._noise, samples, seed, 1)
-    zetas = problem._outer_noise and evidence_of(problem._outer_noise, samples, seed, 3)
+    zetas = evidence_of(problem._outer_noise, samples, seed, 3) if problem._outer_noise else None
     supplies = [evidence.search for evidence in (xis, zetas) if evidence]
 
     def start() -> State:
@@ -44,7 +44,7 @@ def search(session: Session, stream: Stream, samples: int, callback: Callback) -
             entry = np.r_[spent(state), stream.objective(state, rows[-256:]), stream.answer(state)]
             history = np.vstack([history, entry])
         state.update(history=history, good=good, done=done)
-        return count
+        return float(count)
 
     def so_far() -> Result:
         x: Floats = stream.answer(state) if state["good"] else state["last"]
@@ -62,7 +62,7 @@ def search(session: Session, stream: Stream, samples: int, callback: Callback) -
             f"the objective, a constraint or a gradient is not finite at step {state['step'] + 1:,}"
             "; x is the last point where all were"
         )
-    used = max(min(spent(state), xis.search.count), 1)
+    used = max(min(spent(state), xis.search.size), 1)
     if not fault and ending == STOPPED and xis.check.noise.rows is None:
         xis = xis._replace(check=evidence_of(problem._noise, used, seed, 1).check)
     return conclude(

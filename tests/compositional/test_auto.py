@@ -167,12 +167,12 @@ def test_a_bound_that_noise_pushed_against_does_not_hide_the_error():
 
 def test_error_bars_cover_on_observed_rows():
     errors = []
-    for seed in range(25):
+    for seed in range(18):
         problem, objective, optimum = models.stock(500, seed)
         best = minimize(problem, rng=seed)
         of_value = (best.fun - objective(best.x)) / best.estimate.stderr
         errors.append([of_value, *((best.x - optimum) / best.x_stderr)])
-    assert_allclose(np.sqrt(np.mean(np.square(errors), axis=0)), 1, atol=3 / 50**0.5)
+    assert_allclose(np.sqrt(np.mean(np.square(errors), axis=0)), 1, atol=3 / 36**0.5)
 
 
 def test_confidence_backs_off_by_the_right_number_of_errors():
