@@ -83,7 +83,7 @@ def evaluate(
     point = as_problem(problem).domain.project(given)
     if np.any(abs(point - given) > 1e-4 * problem._sizes(given)):  # more than printing rounds off
         raise ValueError(f"x must lie in the domain, whose nearest point is {check.show(point)}")
-    count = None if samples is None else check.size(samples, "samples", low=2)
+    count = None if samples is None else check.count(samples, "samples", low=2)
     rows = problem._noise.rows
     total = count or DEFAULT_SAMPLES if rows is None else min(count or len(rows), len(rows))
     with Session(

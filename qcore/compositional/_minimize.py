@@ -81,8 +81,8 @@ def minimize(
     """
     as_problem(problem)
     method = check.choice(method, "method", ["auto", *METHODS])
-    count = None if samples is None else check.size(samples, "samples", low=MIN_ROWS)
-    batch = check.size(batch, "batch")
+    count = None if samples is None else check.count(samples, "samples", low=MIN_ROWS)
+    batch = check.count(batch, "batch")
     if callback is not None:
         check.function(callback, "callback")
     for noise in (problem._noise, problem._outer_noise):

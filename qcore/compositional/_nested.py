@@ -41,7 +41,7 @@ def variational_inequality(
     """
     b = check.array([-0.25, 1, 1.5, 2, 1.75] if offset is None else offset, "offset")
     n, sigma = (
-        check.size(len(b), "offset's length", high=_MAX_SIZE),
+        check.count(len(b), "offset's length", high=_MAX_SIZE),
         check.number(noise, "noise", low=0),
     )
     banded = 2 * np.eye(n) + np.eye(n, k=1) - np.eye(n, k=-1)
@@ -93,8 +93,8 @@ def policy_evaluation(
     bound : float
         No weight may exceed it in size.
     """
-    states = check.size(states, "states", high=10 * _MAX_SIZE)
-    basis = _cosines(states, check.size(features, "features", high=min(states, 50)))
+    states = check.count(states, "states", high=10 * _MAX_SIZE)
+    basis = _cosines(states, check.count(features, "features", high=min(states, 50)))
     gamma = check.number(discount, "discount", low=0, high=1)
     earned = check.array(
         np.arange(states) / 10 if reward is None else reward, "reward", size=states
@@ -131,9 +131,9 @@ def low_rank(
     waves = _cosines(6, 6) / np.linalg.norm(_cosines(6, 6), axis=0)
     default = waves * 2.0 ** (2 - np.arange(6)) @ waves[:, ::-1].T
     mean = check.array(default if matrix is None else matrix, "matrix", ndim=2)
-    check.size(max(mean.shape), "matrix's longer side", high=_MAX_SIZE)
+    check.count(max(mean.shape), "matrix's longer side", high=_MAX_SIZE)
     rank, sigma = (
-        check.size(rank, "rank", high=min(mean.shape)),
+        check.count(rank, "rank", high=min(mean.shape)),
         check.number(noise, "noise", low=0),
     )
     start = np.vstack([np.eye(size, rank) / 2 for size in mean.shape]).ravel()

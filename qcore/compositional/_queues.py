@@ -31,7 +31,7 @@ def _each(count: object, name: str, **given: tuple[ArrayLike | None, ArrayLike])
     }
     if count is None:
         count = next((len(array) for array in arrays.values() if array.ndim), 3)
-    size = check.size(count, name, high=_MAX_QUEUES)
+    size = check.count(count, name, high=_MAX_QUEUES)
     return [
         check.array(arrays.get(key, np.resize(default, size)), key, size=size)
         for key, (_, default) in given.items()
@@ -162,7 +162,7 @@ def ergodic_wireless(
     )  # fmt: skip
     _at_least(high, low, "max_rate", "min_rate")
     n, needed = len(band), check.number(min_capacity, "min_capacity")
-    antennas = check.size(antennas, "antennas", high=10**6)
+    antennas = check.count(antennas, "antennas", high=10**6)
 
     def capacity(x: Any, gain: Any) -> Any:
         return band * np.log1p(x[n:] * gain)

@@ -141,7 +141,10 @@ class _Round:
             self._key = u.tobytes()
         return self._known
 
-    def _slope(self, u: Floats) -> Floats:
+    def _value(self, u: Floats) -> float:
+        return float(self._at(u)[0][0])
+
+    def _slope(self, u: Floats) -> Any:
         self.steps += 1
         return np.array(self._at(u)[1][0])
 
@@ -159,7 +162,7 @@ class _Round:
         with warnings.catch_warnings(), contextlib.suppress(_BlockedError):
             warnings.filterwarnings("ignore", "Values in x were outside bounds")
             found = optimize.minimize(
-                lambda u: self._at(u)[0][0],
+                self._value,
                 np.zeros(len(self.scales)),
                 jac=self._slope,
                 method="SLSQP",

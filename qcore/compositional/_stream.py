@@ -30,7 +30,7 @@ class Stream:
         self, problem: Problem, method: str, batch: object, samples: int, options: dict[str, Any]
     ) -> None:
         width = problem._inner.columns + problem._outer.columns
-        batch = check.size(batch, "batch", high=max(MAX_BATCH // width, 1))
+        batch = check.count(batch, "batch", high=max(MAX_BATCH // width, 1))
         if 0 < samples < batch:
             raise ValueError(f"batch must be at most samples, {samples:,}, not {batch:,}")
         self.problem, self.method = (
@@ -92,7 +92,7 @@ class Stream:
         return True
 
     def _run(self, state: State, rows: Floats, unchecked: int) -> State:
-        new = {key: v.copy() if isinstance(v, np.ndarray) else v for key, v in state.items()}
+        new: State = {key: v.copy() if isinstance(v, np.ndarray) else v for key, v in state.items()}
         self._tracker.unchecked = unchecked
         common = new["step"], new["point"], new["totals"][1], new["last"]
         new["step"] += self.method.run(self._tracker, new, rows, common)

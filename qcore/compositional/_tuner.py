@@ -51,7 +51,7 @@ class Tuner:
         **options: Any,
     ) -> None:
         method = check.choice(method, "method", ["auto", *METHODS]).replace("auto", "adaptive")
-        horizon = 0 if samples is None else check.size(samples, "samples")
+        horizon = 0 if samples is None else check.count(samples, "samples")
         self._stream = Stream(as_problem(problem), method, batch, horizon, options)
         warn_of_jumps(problem)
         seed, width = seed_of(rng), problem._inner.columns + problem._outer.columns
