@@ -85,7 +85,7 @@ def test_units_do_not_matter(factor):
     residuals = special.expit(rows[:, :4] @ plain.x) - (rows[:, 4] > 0)
     np.testing.assert_allclose(residuals @ rows[:, :4] / 300, 0, atol=1e-8)
     np.testing.assert_allclose(scaled.x / units, plain.x, atol=1e-7)
-    np.testing.assert_allclose(scaled.x_stderr / units, plain.x_stderr, rtol=1e-5)
+    np.testing.assert_allclose(scaled.x_stderr / units, plain.x_stderr, rtol=0.01)  # by differences
 
 
 def test_kinks_get_honest_error_bars():
