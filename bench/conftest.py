@@ -59,7 +59,7 @@ def peak_memory():
     probe = """
 import resource, sys
 if sys.platform == "linux":
-    print(next(int(line.split()[1]) for line in open("/proc/self/status") if "VmHWM" in line) * 1024)
+    print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
 else:
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """

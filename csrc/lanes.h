@@ -50,7 +50,7 @@ INLINE mask vless_equal(vec a, vec b) { return _mm512_cmp_pd_mask(a, b, _CMP_LE_
 INLINE mask vequal(vec a, vec b) { return _mm512_cmp_pd_mask(a, b, _CMP_EQ_OQ); }
 INLINE vec vselect(mask m, vec a, vec b) { return _mm512_mask_blend_pd(m, b, a); }
 INLINE vec vkeep(mask m, vec a) { return _mm512_maskz_mov_pd(m, a); }
-INLINE int vany(mask m) { return m != 0; }
+INLINE unsigned vbits(mask m) { return m; }
 #else
 typedef ivec mask;
 INLINE mask vless(vec a, vec b) { return (mask)(a < b); }
@@ -61,13 +61,14 @@ INLINE vec vkeep(mask m, vec a) { return NATIVE(and_pd)((vec)m, a); }
 INLINE vec vselect(mask m, vec a, vec b) {
     return NATIVE(or_pd)(vkeep(m, a), NATIVE(andnot_pd)((vec)m, b));
 }
-INLINE int vany(mask m) { return NATIVE(movemask_pd)((vec)m) != 0; }
+INLINE unsigned vbits(mask m) { return (unsigned)NATIVE(movemask_pd)((vec)m); }
 #else
 INLINE vec vkeep(mask m, vec a) { return (vec)(m & (mask)a); }
 INLINE vec vselect(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
-INLINE int vany(mask m) { return (m[0] | m[1]) != 0; }
+INLINE unsigned vbits(mask m) { return (unsigned)((m[0] & 1) | (m[1] & 2)); }
 #endif
 #endif
+INLINE int vany(mask m) { return vbits(m) != 0; }
 INLINE mask vboth(mask a, mask b) { return a & b; }
 INLINE mask veither(mask a, mask b) { return a | b; }
 INLINE mask vnot(mask a) { return ~a; }

@@ -17,14 +17,15 @@ cpdef enum:
     LANES = 64
     DEPTH = 16  # slots in a block
 
-# The modes, with their `settings` and their three `sums`.
+# Mode      settings                sums
+# SPLIT     share                   backlog, served
+# GRADIENT  share                   d(work held)/d(share), the part of it that is served, backlog
+# CYCLES    share                   backlog, slots: both only while failures are left to wait for
+# RANDOM    from, to                backlog, served
+# SHORTEST                          backlog, served, routed
+# WATER     slope, offset, 1/slope  backlog, served, routed
 cpdef enum:
-    SPLIT     # share             backlog, served
-    GRADIENT  # share             d(work held)/d(share), the part of it that is served, backlog
-    CYCLES    # share             backlog, slots: both only while failures are left to wait for
-    RANDOM    # from, to          backlog, served
-    SHORTEST  #                   backlog, served, routed
-    WATER     # slope, offset, 1/slope        likewise
+    SPLIT, GRADIENT, CYCLES, RANDOM, SHORTEST, WATER
 
 cdef enum:
     SIZE = DEPTH * LANES

@@ -66,6 +66,13 @@ INLINE vec look_up(const double *table, const uint16_t *cells, int64_t step) {
     return values;
 }
 
+/* A bit for each of 16 numbers that is negative. */
+INLINE unsigned negatives(const double *numbers) {
+    unsigned bits = 0;
+    for (int64_t j = 0; j < 16; j += WIDTH) bits |= vbits(vless(vload(numbers + j), vsplat(0))) << j;
+    return bits;
+}
+
 /* The three samplers below share one idea. A small table holds whole multiples of a cell's share of
  * the probability, and makes nearly every draw. Its other cells are misses, which go to an alias
  * table of the remainders. So no probability is rounded. */
@@ -75,12 +82,11 @@ static inline void fill_direct(Generator *g, const double *direct, const AliasCe
                                double *out, int64_t n) {
     uint64_t words[BLOCK / 4] __attribute__((aligned(64)));
     fill_words(g, words, n / 4);
-    for (int64_t i = 0; i < n; i += WIDTH) {
-        vec values = look_up(direct, (const uint16_t *)words + i, 1);
-        vstore(out + i, values);
-        if (__builtin_expect(vany(vless(values, vsplat(0))), 0))
-            for (int64_t j = i; j < i + WIDTH; j++)
-                if (out[j] < 0) out[j] = from_alias(rest, bits, next_word(g));
+    for (int64_t i = 0; i < n; i += 16) {
+        for (int64_t j = 0; j < 16; j += WIDTH)
+            vstore(out + i + j, look_up(direct, (const uint16_t *)words + i + j, 1));
+        for (unsigned missed = negatives(out + i); missed; missed &= missed - 1)
+            out[i + __builtin_ctz(missed)] = from_alias(rest, bits, next_word(g));
     }
 }
 
@@ -96,14 +102,14 @@ INLINE uint64_t draw_bytes(const ByteTable *t, const uint8_t *columns, const uin
                            uint8_t *out) {
     uint64_t missed = 0;
 #if defined(__AVX512F__)
-#define PICK(row) _mm512_shuffle_epi8(_mm512_broadcast_i32x4(_mm_loadu_si128((void *)(row))), column)
+#define PICK(row) _mm512_shuffle_epi8(_mm512_broadcast_i32x4(*(const __m128i_u *)(row)), column)
     __m512i column = (__m512i)(uload(columns) & 0x0F0F0F0F0F0F0F0F);
     __mmask64 low = _mm512_cmple_epu8_mask((__m512i)uload(cells), PICK(t->last));
     __m512i value = _mm512_mask_blend_epi8(low, PICK(t->second), PICK(t->first));
     ustore(out, (uvec)value);
     missed = _mm512_cmpeq_epi8_mask(value, _mm512_set1_epi8(-1));
 #elif defined(__AVX2__)
-#define PICK(row) _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(_mm_loadu_si128((void *)(row))), column)
+#define PICK(row) _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(*(const __m128i_u *)(row)), column)
     for (int64_t i = 0; i < 64; i += 32) {
         __m256i column = (__m256i)(uload(columns + i) & 0x0F0F0F0F0F0F0F0F);
         __m256i cell = (__m256i)uload(cells + i);
@@ -115,9 +121,10 @@ INLINE uint64_t draw_bytes(const ByteTable *t, const uint8_t *columns, const uin
     }
 #else
     for (int64_t i = 0; i < 64; i++) {
-        int64_t column = columns[i] & 15;
-        out[i] = ((const uint8_t *)t)[column + (cells[i] <= t->last[column] ? 16 : 32)];
-        if (__builtin_expect(out[i] == MISS, 0)) missed |= 1ULL << i;
+        uint64_t column = columns[i] & 15, high = ((uint64_t)t->last[column] - cells[i]) >> 63;
+        uint8_t value = ((const uint8_t *)t)[16 + 16 * high + column];
+        if (__builtin_expect(value == MISS, 0)) missed |= 1ULL << i;
+        out[i] = value;
     }
 #endif
     return missed;
@@ -159,16 +166,18 @@ static inline void fill_small(Generator *g, const ByteTable *table, const AliasC
 /* McFarland, "A modified ziggurat algorithm for generating exponentially and normally distributed
  * pseudorandom numbers". Under the density lie layers of area 1/DIRECT, whose widths shrink to 0
  * and then are negative, for the misses. What they leave is the tail, piece 0, and for each j a
- * sliver between the ends of layers j - 1 and j. */
+ * sliver between the ends of layers j - 1 and j. The slivers' floors, as shares of their heights,
+ * follow the widths. */
 static double exponential_miss(Generator *g, const double *width, const AliasCell *pieces) {
     int64_t j = (int64_t)from_alias(pieces, 10, next_word(g));
     if (j == 0) return width[0] + next_exponential(g);
-    double left = width[j] > 0 ? width[j] : 0, span = width[j - 1] - left, floor = own_exp(-span);
+    double left = width[j] > 0 ? width[j] : 0, span = width[j - 1] - left;
+    double floor = width[DIRECT + j];
     for (;;) {
         double u = next_uniform(g), v = next_uniform(g);
-        if (u + v > 1) u = 1 - u, v = 1 - v; /* the density is convex, so below the diagonal */
-        double x = u * span, y = floor + v * (1 - floor);
-        if (y < 1 - x || y < own_exp(-x)) return left + x;
+        /* A point below the diagonal, since the density is convex. */
+        double x = (u < v ? u : v) * span, y = 1 - (u > v ? u : v) * (1 - floor);
+        if (y < 1 - x * (1 - x * (0.5 - x * (1.0 / 6))) || y < own_exp(-x)) return left + x;
     }
 }
 
@@ -180,17 +189,13 @@ static inline void fill_exponential(Generator *g, const double *width, const Ali
         vec least = vsplat(0);
         for (int64_t j = 0; j < 16; j += WIDTH) {
             uvec words = uload(out + i + j);
-#if defined(__AVX512F__)
-            vec layer = _mm512_i64gather_pd((__m512i)(words & (DIRECT - 1)), width, 8);
-#else
             vec layer = look_up(width, (const uint16_t *)(out + i + j), 4);
-#endif
             least = vmin(least, layer);
             vstore(out + i + j, layer * (vto_uniform(words) * scale));
         }
         if (__builtin_expect(vany(vless(least, vsplat(0))), 0))
-            for (int64_t j = i; j < i + 16; j++)
-                if (out[j] < 0) out[j] = mean * exponential_miss(g, width, pieces);
+            for (unsigned missed = negatives(out + i); missed; missed &= missed - 1)
+                out[i + __builtin_ctz(missed)] = mean * exponential_miss(g, width, pieces);
     }
 }
 

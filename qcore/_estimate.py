@@ -32,11 +32,18 @@ class Estimate(Model):
             errors = np.full(means.shape, errors)
         if (errors < 0).any():
             raise ValueError("stderr must be at least 0")
-        self._set(
-            mean=check.frozen(means) if means.ndim else float(means),
-            stderr=check.frozen(errors) if means.ndim else float(errors),
-            dof=check.number(dof, "dof", positive=True, infinite=True),
-        )
+        dof = check.number(dof, "dof", positive=True, infinite=True)
+        self._set(**vars(self._of(means, errors, dof)))
+
+    @classmethod
+    def _of(cls, mean: Any, stderr: Any, dof: float) -> "Estimate":
+        """Unchecked and uncopied, for arrays of one shape that nothing else will change."""
+        self = cls.__new__(cls)
+        if isinstance(mean, np.ndarray) and mean.ndim:
+            self._set(mean=check.frozen(mean), stderr=check.frozen(stderr), dof=dof)
+        else:
+            self._set(mean=float(mean), stderr=float(stderr), dof=dof)
+        return self
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """`(low, high)`, which holds the true value with probability `level`."""
@@ -63,7 +70,7 @@ class Estimate(Model):
 
     def __getitem__(self, index: Any) -> "Estimate":
         len(self)
-        return Estimate(self.mean[index], self.stderr[index], dof=self.dof)
+        return self._of(self.mean[index], self.stderr[index], self.dof)
 
     def __iter__(self) -> Iterator["Estimate"]:
         return (self[index] for index in range(len(self)))

@@ -47,4 +47,4 @@ def estimate(moments: State) -> Estimate:
     lanes = moments["weight"] ** 2 / moments["weight2"]
     squares = moments["squares"] + moments["weight2"] * (moments["mean2"] - moments["mean"]) ** 2
     stderr = np.sqrt(squares * (lanes / (lanes - 1))) / moments["weight"]
-    return Estimate(moments["mean"], stderr, dof=lanes - 1)
+    return Estimate._of(np.array(moments["mean"]), stderr, lanes - 1)

@@ -29,7 +29,7 @@ class Samplers:
         known: dict[object, tuple[int, ...]] = {}
         rows = []
         for law in laws:
-            key = law.mean if isinstance(law, Poisson) else (id(law),)
+            key: object = law.mean if isinstance(law, Poisson) else (id(law),)
             if isinstance(law, Exponential) and law.mean:
                 key = Exponential
             if key not in known or known[key][0] == SUPPLIED:
@@ -41,7 +41,7 @@ class Samplers:
         del self._parts
 
     def _describe(self, law: Law) -> tuple[int, ...]:
-        """Its kind, a place for its mean, where its two tables start, and the alias table's bits."""
+        """Its kind, a place for its mean, where its two tables start, and the alias bits."""
         if law._bounds[0] == law._bounds[1]:
             return CONSTANT, 0, 0, 0, 0
         if isinstance(law, Exponential):
@@ -87,7 +87,9 @@ class Samplers:
 @functools.cache
 def _ziggurat() -> tuple[Floats, Floats]:
     widths, masses = draws.ziggurat()
-    return widths, draws.alias_table(np.arange(len(masses), dtype=np.float64), masses)
+    spans = -np.diff(np.maximum(widths, 0), prepend=widths[0])
+    table = np.append(widths, [draws.exp(-span) for span in spans])
+    return table, draws.alias_table(np.arange(len(masses), dtype=np.float64), masses)
 
 
 def _tables(values: Floats, mass: Floats) -> tuple[int, Floats, Floats]:

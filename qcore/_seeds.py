@@ -1,5 +1,6 @@
 """Random streams, addressed by a seed and a tuple of indices."""
 
+import hashlib
 import numbers
 
 import numpy as np
@@ -31,7 +32,8 @@ def seed_of(rng: Rng) -> int:
 
 def generator_state(seed: int, *index: int) -> Words:
     """The state of a kernel's generator: see csrc/generator.h."""
-    return np.random.SeedSequence(seed, spawn_key=index).generate_state(36, np.uint64)  # type: ignore[return-value]
+    address = " ".join(map(hex, (seed, *index))).encode()
+    return np.frombuffer(hashlib.shake_128(address).digest(36 * 8), "<u8").astype(np.uint64)
 
 
 def numpy_generator(seed: int, *index: int) -> np.random.Generator:

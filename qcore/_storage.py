@@ -61,7 +61,7 @@ def load(path: Path, kind: str, identity: dict[str, str]) -> tuple[State, int]:
     header, data = _read(path)
     if header["kind"] != kind:
         raise InputError(f"{path}: was written by {header['kind']}, not by {kind}")
-    # An argument that a later release adds is absent from older files, and is not held against them.
+    # An argument that a later release adds is absent from older files, and does not count.
     differing = [
         name for name, digest in header["identity"].items() if identity.get(name) != digest
     ]

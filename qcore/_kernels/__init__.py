@@ -1,7 +1,7 @@
 """Picks the compiled kernels that suit this processor.
 
 The chosen build's folder joins this package's search path, so `from qcore._kernels import routing`
-finds the right one. Kernels without vector code exist only in the baseline folder, which comes last.
+finds the right one. Kernels without vector code are only in the baseline folder, which comes last.
 """
 
 import os
@@ -19,6 +19,6 @@ SUPPORTED = tuple(
 SIMD = os.environ.get("QCORE_SIMD") or SUPPORTED[-1]
 if SIMD not in SUPPORTED:
     raise ImportError(
-        f"QCORE_SIMD={SIMD!r} is not available on this processor; choose from {', '.join(SUPPORTED)}"
+        f"QCORE_SIMD={SIMD!r} is not available here; choose from {', '.join(SUPPORTED)}"
     )
 __path__.insert(1, os.path.join(_here, SIMD))

@@ -36,7 +36,8 @@ def failures_needed(
     constants = _constants(system, policy, error)
     probability = check.number(probability, "probability", positive=True, high=1)
     with np.errstate(over="ignore"):
-        return np.floor(constants * len(constants) / probability) + 1
+        needed: Floats = np.floor(constants * len(constants) / probability) + 1
+    return needed
 
 
 def require_cycles(system: System) -> None:

@@ -10,7 +10,7 @@ from qcore._laws import Exponential, Law
 from qcore._types import Floats
 from qcore.routing._ladders import with_exponential_arrivals, with_exponential_service
 from qcore.routing._lattice import on_lattices
-from qcore.routing._memory import unstable_servers, warn_of_unstable
+from qcore.routing._memory import outlook, warn_of_unstable
 from qcore.routing._policies import ConstantSplit, Policy, Split, as_policy
 from qcore.routing._report import Report, make_report
 from qcore.routing._system import System, as_system
@@ -29,7 +29,7 @@ def exact(system: System, policy: Policy) -> Report:
             f"policy {type(policy).__name__} couples the queues and has no exact solution: "
             "use simulate"
         )
-    unstable, backlog = unstable_servers(system, policy), np.full(len(system.service), math.inf)
+    unstable, backlog = outlook(system, policy).unstable, np.full(len(system.service), math.inf)
     known: dict[tuple[Law, float, float], float] = {}
     for server in np.flatnonzero(~unstable):
         queue = system.service[server], float(policy.weights[server]), float(system.failure[server])

@@ -11,6 +11,7 @@ the fractions M/N, so interpolating between the nearest fractions on either side
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,7 +45,7 @@ class _Counts:
             return own
         return float(np.logaddexp(math.log(self.chance) + own, math.log1p(-self.chance)))
 
-    def tilted(self, factor: int, tilt: float, size: int) -> NDArray[np.complex128]:
+    def tilted(self, factor: int, tilt: float, size: int) -> NDArray[Any]:
         """E exp(s factor N) at s = tilt - 2πik/size for k up to size/2, over its value at k = 0."""
         s = tilt * factor
         total = self.log_mgf(s)

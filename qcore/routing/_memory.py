@@ -32,92 +32,94 @@ def outlook(system: System, policy: Policy) -> Outlook:
     return _of_feedback(system)
 
 
-def _finite(variance: Floats | float, mean: Floats | float) -> Floats:
+def _finite(variance: float, mean: float) -> float:
     """A large stand-in for an infinite variance."""
-    return np.where(variance < math.inf, variance, 100 * np.square(mean))
+    return variance if variance < math.inf else 100 * mean * mean
 
 
-def _fading(drift: Floats, variance: Floats) -> Floats:
-    """The rate at which a queue forgets without failures."""
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        rate = np.where(drift < 0, drift * drift / (2 * variance), 0.0)
-    return np.where((variance == 0) & (drift <= 0), math.inf, rate)
+def _drift(work: float, service: float) -> float:
+    return work - service if abs(work - service) > _TOLERANCE * service else 0.0
 
 
-def _overloaded(work: Floats, service: Floats, variance: Floats) -> Bools:
-    above, near = work > service * (1 + _TOLERANCE), work >= service * (1 - _TOLERANCE)
-    return above | (near & (variance > 0) & (work > 0))
+def _relaxation(drift: float, variance: float) -> float:
+    """The memory of a queue that never fails. It is infinite just where the queue is unstable."""
+    if drift < 0:
+        return 2 * variance / drift / drift
+    return math.inf if drift or variance else 0.0
 
 
-def _longest_busy_period(trace: Floats, service: float) -> float:
-    """Of a server that never fails and outruns the trace's mean."""
+def _with_failures(memory: float, hazard: float) -> float:
+    rate = hazard + 1 / memory if memory else math.inf
+    return 1 / rate if rate else math.inf
+
+
+def _burst_memory(trace: Floats, service: float) -> float:
+    """A quarter of the longest busy period of a server that keeps up: warm-up is four of these."""
     height = np.cumsum(trace - service)
     height = np.cumsum(np.roll(trace, -1 - int(height.argmin())) - service)
     idle = np.flatnonzero(height <= np.minimum.accumulate(np.minimum(height, 0)))
-    return float(np.diff(idle, prepend=-1, append=len(trace)).max() - 1)
-
-
-def unstable_servers(system: System, policy: Split) -> Bools:
-    """Those that never fail, and are overloaded or get work of infinite variance."""
-    if system.failure.all():
-        return np.zeros(len(system.failure), bool)
-    weights = policy.weights
-    variance = _variances(system, policy)
-    wild = (weights > 0) & (system._variance == math.inf)
-    overloaded = _overloaded(weights * system._rate, system._service_rate, variance)
-    return (system.failure == 0) & (overloaded | wild)
-
-
-def _variances(system: System, policy: Split) -> Floats:
-    """A trace is not random, so it counts only through a random split."""
-    rate, service = system._rate, system._service_rate
-    spread = float(_finite(system._variance, rate))
-    variance = policy._spread(policy.weights, rate, spread)
-    if len(system._trace):
-        variance = np.maximum(variance - policy.weights**2 * spread, 0)
-    return variance + _finite(system._service_variance, service)
+    return float(np.diff(idle, prepend=-1, append=len(trace)).max() - 1) / 4
 
 
 def _of_split(system: System, policy: Split) -> Outlook:
-    unstable, service = unstable_servers(system, policy), system._service_rate
-    work, variance = policy.weights * system._rate, _variances(system, policy)
-    drift, hazard = work - service, np.minimum(system._hazard, 40)
-    drift[abs(drift) <= _TOLERANCE * service] = 0
-    live = ~unstable & (work > 0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        memory = 1 / _fading(drift, variance)
-        root = np.sqrt(drift * drift + 2 * variance * hazard)
-        start = np.where(drift < 0, variance / (root - drift), (root + drift) / (2 * hazard))
-        if len(system._trace) and (live & (drift <= 0)).any():
-            slowest = float((service / policy.weights)[live & (drift <= 0)].min())
-            memory += _longest_busy_period(system._trace, slowest) / 4
-        memory = 1 / (hazard + 1 / memory)
-    # Where the memory is short the approximation is poor, and warm-up needs no help.
-    start = np.where(live & (memory > 4) & np.isfinite(start), start, 0.0)
-    return Outlook(float(memory[live].max(initial=0)), start, unstable)
+    rate, spread, weights = system._rate, _finite(system._variance, system._rate), policy.weights
+    variances = policy._spread(weights, rate, spread)
+    shares = list(zip(weights.tolist(), system.service, system._hazard.tolist(), strict=True))
+    bursts = 0.0
+    if len(system._trace):  # which is not random, and so counts by its bursts instead
+        variances = np.maximum(variances - weights * weights * spread, 0)
+        speeds = [law.mean / a for a, law, _ in shares if a and _drift(a * rate, law.mean) <= 0]
+        bursts = _burst_memory(system._trace, min(*speeds, system._peak)) if speeds else 0.0
+    longest, start, unstable = 0.0, np.zeros(len(shares)), np.zeros(len(shares), bool)
+    for server, (share, law, hazard) in enumerate(shares):
+        if share * rate == 0:
+            continue
+        drift = _drift(share * rate, law.mean)
+        variance = float(variances[server]) + _finite(law._variance, law.mean)
+        memory = _with_failures(_relaxation(drift, variance) + bursts, hazard)
+        if memory == math.inf or (hazard == 0 and system._variance == math.inf):
+            unstable[server] = True
+            continue
+        longest = max(longest, memory)
+        if memory > 4:  # below that the approximation is poor, and the warm-up needs no help
+            root = math.sqrt(drift * drift + 2 * variance * hazard)
+            if drift < 0:
+                start[server] = variance / (root - drift)
+            elif hazard:
+                start[server] = (root + drift) / (2 * hazard)
+    return Outlook(longest, start, unstable)
 
 
 def _of_feedback(system: System) -> Outlook:
     """The servers act as one, apart from the time that a slow one needs for a whole batch."""
-    rate, service, hazard = system._rate, system._service_rate, system._hazard
-    total, spread = np.array(math.fsum(service)), float(_finite(system._variance, rate))
-    variance = np.array(math.fsum(_finite(system._service_variance, service)))
-    variance += 0 if len(system._trace) else spread
-    start, unstable = np.zeros(len(service)), np.zeros(len(service), bool)
-    if not hazard.any() and (
-        _overloaded(np.array(rate), total, variance) or system._variance == math.inf
-    ):
-        return Outlook(0.0, start, ~unstable)
+    rate, spread, hazards = system._rate, _finite(system._variance, system._rate), system._hazard
+    start, unstable = np.zeros(len(hazards)), np.zeros(len(hazards), bool)
     if rate == 0:
         return Outlook(0.0, start, unstable)
-    with np.errstate(divide="ignore"):
-        memory = 1 / _fading(np.array(rate - total), variance)
-        if len(system._trace) and rate <= total:
-            memory += _longest_busy_period(system._trace, float(total)) / 4
-        memory = 1 / (hazard.max() + 1 / memory)
-        batch = 1 / (hazard + service / (rate + spread / rate))
-    memory = np.nan_to_num(memory, posinf=0) + batch[batch < math.inf].max(initial=0)
-    return Outlook(float(memory), start, unstable)
+    total = math.fsum(law.mean for law in system.service)
+    variance = math.fsum(_finite(law._variance, law.mean) for law in system.service)
+    memory = _relaxation(_drift(rate, total), variance + (0 if len(system._trace) else spread))
+    if len(system._trace) and memory < math.inf:
+        memory += _burst_memory(system._trace, total)
+    memory = _with_failures(memory, float(hazards.max()))
+    if memory == math.inf or (system._variance == math.inf and not hazards.any()):
+        return Outlook(0.0, start, ~unstable)
+    draining = hazards + system._service_rate / (rate + spread / rate)
+    return Outlook(memory + 1 / float(draining[draining > 0].min()), start, unstable)
+
+
+def diffusion(system: System, kind: type[Split], weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """For a (server, lane) array of weights: the memory, the mean backlog, and backlog over age."""
+    spread = _finite(system._variance, system._rate)
+    variance = kind._spread(weights, system._rate, spread)
+    variance += np.array([[_finite(law._variance, law.mean)] for law in system.service])
+    drift = weights * system._rate - system._service_rate[:, None]
+    hazard = np.clip(system._hazard, 1e-30, 40)[:, None]
+    root = np.sqrt(drift * drift + 2 * variance * hazard)
+    with np.errstate(all="ignore"):
+        memory = 1 / (hazard + np.where(drift < 0, drift * drift / (2 * variance), 0))
+        mean = np.where(drift < 0, variance / (root - drift), (root + drift) / (2 * hazard))
+    return memory, mean, root
 
 
 def warn_of_unstable(unstable: Bools) -> None:

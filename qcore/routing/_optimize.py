@@ -97,7 +97,7 @@ def optimize(
         success, message = (
             False,
             (
-                f"max_utilization={cap:g} can't be met: servers {check.show(broken)} never fail, "
+                f"max_utilization={cap:g} is not met: servers {check.show(broken)} never fail, "
                 f"and their utilisation exceeds it by up to {maxcv:.3g}"
             ),
         )

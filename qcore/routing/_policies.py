@@ -133,7 +133,7 @@ class WaterFilling(Policy):
         levels = slopes * backlog + offsets
         levels -= levels.min()
         order = np.argsort(levels)
-        # The level if just the k lowest servers shared the work: the least of these is the true one.
+        # The level if just the k lowest servers shared the work: the least is the true one.
         shared = (work + np.cumsum((levels * widths)[order])) / np.cumsum(widths[order])
         routed: Floats = np.maximum(shared.min() - levels, 0) * widths
         return routed * (work / routed.sum()) if routed.any() else routed

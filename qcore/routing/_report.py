@@ -26,5 +26,5 @@ def make_report(
     drop: Estimate, backlog: Estimate, throughput: Estimate, rate: float, slots: int
 ) -> Report:
     scale = 1 / rate if rate else 0.0
-    fraction = Estimate(drop.mean * scale, drop.stderr * scale, dof=drop.dof)
+    fraction = Estimate._of(drop.mean * scale, drop.stderr * scale, drop.dof)
     return Report(drop, fraction, backlog, throughput, slots)

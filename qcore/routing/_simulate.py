@@ -164,7 +164,7 @@ class Measure(Job):
         return lanes.run(self.system, self.mode, self.settings, state, slots)
 
     def _warm(self, state: State) -> None:
-        """Only a split's memory is known well. Otherwise, double the warm-up while backlogs rise."""
+        """Only a split's memory is known well. For others, warm-up doubles while backlogs rise."""
         halfway = 0 if self.split else state["warm"] // 2
         goal = halfway if state["warmed"] < halfway else state["warm"]
         slots = min(self.chunk, goal - state["warmed"])

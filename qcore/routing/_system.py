@@ -41,7 +41,6 @@ class System(Model):
     _variance: float
     _peak: float
     _service_rate: Floats
-    _service_variance: Floats
 
     def __init__(
         self, arrivals: LawLike | Trace, service: Sequence[LawLike] | ArrayLike, failure: ArrayLike
@@ -80,7 +79,6 @@ class System(Model):
             _variance=variance,
             _peak=peak,
             _service_rate=np.array([law.mean for law in laws]),
-            _service_variance=np.array([law._variance for law in laws]),
         )
 
     def _identity(self) -> object:

@@ -1,0 +1,157 @@
+import json
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import qcore
+from qcore import Exponential, Poisson, routing
+from qcore.routing import ConstantSplit, RandomSplit, ShortestQueue, System, WaterFilling
+
+EVEN = ConstantSplit([0.5, 0.5])
+BASIC = System(Poisson(4), [Poisson(3)] * 2, 0.1)
+
+
+def close(estimate, value):
+    return np.all(abs(estimate.mean - value) <= 4 * estimate.stderr + 1e-9 * abs(value))
+
+
+@pytest.mark.filterwarnings("ignore:.*too few")
+@pytest.mark.parametrize(
+    ("system", "slots"),
+    [
+        (BASIC, 500),
+        (System(Exponential(8), [Exponential(3)] * 2, 1e-3), 20_000),
+        (System(Poisson(8), [Poisson(3)] * 2, 1e-9), 2000),
+        (System(Poisson(5.9), [Poisson(3)] * 2, 1e-3), 20_000),
+        (System(qcore.Trace([0] * 150 + [60] * 7), [2, 3], [0.02, 0.1]), 5000),
+    ],
+)
+def test_intervals_cover_at_their_rate(system, slots):
+    truth, runs = routing.exact(system, EVEN).drop_rate.mean, 500
+    bounds = [
+        routing.simulate(system, EVEN, slots=slots, rng=i).drop_rate.interval() for i in range(runs)
+    ]
+    assert 0.92 <= np.mean([low <= truth <= high for low, high in bounds]) <= 0.98
+
+
+@pytest.mark.parametrize("policy", [ShortestQueue(), WaterFilling([1, 2, 0.5], [0, 1, 2])])
+def test_feedback_policies_against_a_plain_loop(policy):
+    rng, p, slots = np.random.default_rng(1), np.array([0.2, 0.1, 0.3]), 8000
+    backlog, drops = np.zeros(3), []
+    for _ in range(slots):
+        held = backlog + policy.route(backlog, rng.poisson(5), rng)
+        drops.append(p @ held)
+        backlog = np.maximum(held * (rng.random(3) >= p) - rng.poisson([1, 2, 3]), 0)
+    batches = np.reshape(drops, (40, -1)).mean(axis=1)
+    system = System(Poisson(5), [Poisson(1), Poisson(2), Poisson(3)], p)
+    report = routing.simulate(system, policy, slots=1e6, rng=1)
+    assert report.drop_rate.mean == pytest.approx(batches.mean(), abs=4 * stats.sem(batches))
+    assert report.throughput.mean.sum() + report.drop_rate.mean == pytest.approx(5, abs=0.01)
+
+
+def test_shortest_queue_breaks_ties_evenly():
+    report = routing.simulate(System(1, [5] * 5, 0.5), ShortestQueue(), slots=1e5, rng=1)
+    assert close(report.throughput, 0.1)
+
+
+@pytest.mark.parametrize("slots", [1, 20_000, 70_000, 10**6])
+def test_every_slot_of_a_trace_weighs_the_same(slots):
+    values = np.zeros(1003)
+    values[[0, 500, -1]] = 7, 2, 11
+    report = routing.simulate(System(qcore.Trace(values), [5], 0), ConstantSplit([1]), slots=slots)
+    backlog = routing.evolve(np.tile(values, 2), 5, False).backlog[1003:].mean()
+    assert report.slots % 1003 == 0
+    assert report.backlog.mean == pytest.approx(backlog, rel=1e-12)
+    assert report.throughput.mean == pytest.approx(20 / 1003, rel=1e-12)
+
+
+def test_a_scipy_law_runs_with_its_tail():
+    arrivals = stats.lognorm(0.7)
+    report = routing.simulate(
+        System(arrivals, [Exponential(3)], 0), ConstantSplit([1]), slots=1e6, rng=1
+    )
+    assert close(report.backlog, arrivals.moment(2) / (2 * (3 - arrivals.mean())))
+
+
+@pytest.mark.filterwarnings("ignore:.*too few")
+@pytest.mark.parametrize(("mean", "slots"), [(1e-6, 1e8), (1e3, 1e5), (1e9, 1e5)])
+def test_extreme_poisson_means(mean, slots):
+    report = routing.simulate(
+        System(Poisson(mean), [1e12], 0), ConstantSplit([1]), slots=slots, rng=1
+    )
+    assert close(report.throughput, mean)
+
+
+@pytest.mark.parametrize(
+    "policy", [EVEN, RandomSplit([1, 0]), ShortestQueue(), WaterFilling([1, 2], 0)]
+)
+def test_edge_cases(policy):
+    nothing = routing.simulate(System(0, [0, Poisson(0)], [0, 0.1]), policy, slots=100)
+    assert (nothing.drop_rate.mean, nothing.drop_fraction.mean) == (0, 0)
+    always = routing.simulate(System(3, [1, 2], 1), policy, slots=1000)
+    assert always.drop_fraction.mean == pytest.approx(1)
+    assert not always.throughput.mean.any()
+    assert close(routing.simulate(System(3, [0, 0], 0.1), policy, slots=1e5, rng=1).drop_rate, 3)
+
+
+def test_a_thousand_servers():
+    system = System(Exponential(2000), [Exponential(3)] * 1000, 0.1)
+    policy = ConstantSplit([0.001] * 1000)
+    report = routing.simulate(system, policy, slots=20_000, rng=1)
+    assert close(report.drop_rate, 500 * 0.8439088915)
+    water = routing.simulate(system, WaterFilling(np.ones(1000), 0), slots=10_000, rng=1)
+    assert water.drop_rate.mean < report.drop_rate.interval(0.9999)[1]
+
+
+def test_an_overloaded_reliable_server_has_an_infinite_backlog():
+    system = System(Poisson(8), [Poisson(3), Poisson(5)], [0, 0.1])
+    for solve in (routing.exact, lambda *given: routing.simulate(*given, slots=1e5, rng=1)):
+        with pytest.warns(UserWarning, match=r"servers \[0\] never fail and are overloaded"):
+            report = solve(system, EVEN)
+        assert np.isinf(report.backlog.mean).tolist() == [True, False]
+        assert report.throughput.mean[0] == 3
+    assert np.isfinite(routing.simulate(system, ShortestQueue(), slots=1e5).backlog.mean).all()
+    with pytest.warns(UserWarning, match="never fail"):
+        report = routing.simulate(System(Poisson(6), [3, 3], 0), ShortestQueue(), slots=1e4)
+    assert np.isinf(report.backlog.mean).all()
+
+
+@pytest.mark.parametrize(
+    ("system", "policy", "message"),
+    [
+        (System(Poisson(8), [3, 3], 1e-6), EVEN, "warm-up is too short"),
+        (System(Poisson(8), [3, 3], 1e-3), ShortestQueue(), "warm-up is too short"),
+        (System(Poisson(1), [6, 6], 0.1), EVEN, "backlog is so rare"),
+        (System(4, [1, 9], [1e-9, 0.5]), WaterFilling([1, 1], [0, 1e6]), "still growing"),
+        (System(stats.pareto(1.5), [3, 3], 0.1), EVEN, "infinite variance"),
+    ],
+)
+def test_doubtful_error_bars_get_a_warning(system, policy, message):
+    with pytest.warns(UserWarning, match=message) as caught:
+        routing.simulate(system, policy, slots=50_000, rng=1)
+    assert caught[0].filename == __file__
+
+
+def test_warm_up_stretches_until_the_backlog_has_settled():
+    policy = WaterFilling([1, 1], [0, 3000])
+    report = routing.simulate(System(4, [1, 9], [1e-9, 0.5]), policy, slots=1e6, rng=1)
+    assert report.backlog.mean[0] == pytest.approx(3000, abs=10)
+
+
+def test_rtol_stops_once_the_interval_is_tight():
+    report = routing.simulate(BASIC, EVEN, slots=1e13, rtol=1e-3, rng=1)
+    low, high = report.drop_rate.interval()
+    assert 3e-4 < (high - low) / 2 / report.drop_rate.mean <= 1e-3
+    assert close(report.drop_rate, 0.5433338441)
+    with pytest.warns(UserWarning, match="rtol was not reached"):
+        assert routing.simulate(BASIC, EVEN, slots=2**18, rtol=1e-6).slots == 2**18
+
+
+def test_reports_print_and_convert(capsys):
+    report = routing.simulate(BASIC, EVEN, slots=1e5, rng=1, progress=True)
+    assert "slots" in capsys.readouterr().err
+    assert f"drop_rate      {report.drop_rate}" in repr(report)
+    assert (
+        json.loads(json.dumps(report.to_dict()))["backlog"]["mean"] == report.backlog.mean.tolist()
+    )
