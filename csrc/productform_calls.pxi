@@ -39,6 +39,14 @@ cdef struct Stage:
     int32_t link[STAGE]
 
 
+cdef extern from * nogil:
+    """
+    /* The same number. Left to regroup a chain of ORs, GCC keeps every term on the stack. */
+    static inline int64_t opaque(int64_t x) { __asm__ volatile("" : "+r"(x)); return x; }
+    """
+    int64_t opaque(int64_t x)
+
+
 cdef inline int64_t take_route(
     const Stage *stages, int64_t k, int64_t *room, int64_t calls
 ) noexcept nogil:
@@ -49,7 +57,7 @@ cdef inline int64_t take_route(
         for i in range(STAGE):
             left = room[stages[k].link[i]] - units
             room[stages[k].link[i]] = left
-            least |= left
+            least = opaque(least | left)
         k = stages[k].onward
         if k == 0:
             return least
@@ -99,7 +107,7 @@ cdef class LiveCalls(Links):
     cdef void walk(self, double until) noexcept nogil:
         cdef Ticks ticks
         cdef int64_t played
-        cdef double needed
+        cdef double needed, reached
         while self.clock < until and self.work < WORK:
             ticks.places = self.live + 3 + min(self.live // 4, 20)
             ticks.length = 1 / (self.offered + ticks.places * self.fastest)
@@ -109,9 +117,9 @@ cdef class LiveCalls(Links):
                 ticks.length = (until - self.clock) / ticks.count
             self.choose(&ticks)
             played = self.play(&ticks)
-            self.tally(&ticks, played)
+            reached = self.tally(&ticks, played)
             self.work += self.cost * played
-            self.clock = min(self.clock + played * ticks.length, until)
+            self.clock = min(reached, until)
             if needed < DRAWS and played == ticks.count:
                 self.clock = until
 
@@ -167,14 +175,25 @@ cdef class LiveCalls(Links):
     cdef bint stays(self, int64_t choice) noexcept nogil:
         return choice >= 0 and next_uniform(self.g) > self.keep[self.calls[choice]]
 
-    cdef void tally(self, const Ticks *ticks, int64_t played) noexcept nogil:
+    cdef double tally(self, const Ticks *ticks, int64_t played) noexcept nogil:
+        """Add the changes to the sums, and return the time of the last."""
         cdef Entry *entries = self.entries
         cdef double clock = self.clock, length = ticks.length
-        cdef int64_t i, k, step
+        cdef int64_t i
+        cdef double step
+        cdef Entry *entry
         for i in range(played):
-            k, step = ticks.changed[i], ticks.step[i]
-            entries[k].trials += (step + 1) >> 1
-            change(entries, &self.census, k, step, clock + (i + 1) * length)
+            clock += length
+            entry, step = entries + ticks.changed[i], ticks.step[i]
+            entry.trials += (ticks.step[i] + 1) >> 1
+            integrate(entry, clock)
+            entry.x += step
+        if self.census.visits != NULL:
+            clock = self.clock
+            for i in range(played):
+                clock += length
+                recount(&self.census, ticks.changed[i], ticks.step[i], clock)
+        return clock
 
 
 @cython.final

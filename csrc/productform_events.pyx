@@ -26,10 +26,9 @@ cdef enum:
 
 
 cdef struct Entry:  # one class or station, on one cache line
-    double x, since
-    double area, square  # integrals of x and x^2, up to the time `since`
-    double hits, trials  # blocked and offered calls or time; at a station, the busy servers' time
-    double mark, spare
+    # Fields that change together lie apart: compilers would pack neighbours, at a loss.
+    double area, mark, square, spare  # integrals of x and x^2, up to the time `since`
+    double x, hits, since, trials  # blocked and offered calls or time; at a station, busy servers
 
 
 cdef struct Draws:
@@ -56,28 +55,31 @@ cdef inline void refill(Generator *g, Draws *draws) noexcept nogil:
         vstore(draws.wait + i * WIDTH, -vlog(vto_uniform(uload(draws.wait + i * WIDTH))))
 
 
-cdef void recount(Census *census, uint64_t shift, double clock) noexcept nogil:
+cdef void recount(Census *census, int64_t k, int64_t step, double clock) noexcept nogil:
     cdef uint64_t slot, last = (<uint64_t> -1) >> census.shift
     census.visits[census.rank] += clock - census.since
     census.since = clock
-    census.key += shift
+    census.key += <uint64_t> step * census.weights[k]
     slot = census.key >> census.shift
     while census.slots[slot] >= 0 and census.keys[census.slots[slot]] != census.key:
         slot = (slot + 1) & last
     census.rank = census.slots[slot] if census.slots[slot] >= 0 else census.unlisted
 
 
-cdef inline void change(
-    Entry *entries, Census *census, int64_t k, int64_t step, double clock
-) noexcept nogil:
-    cdef Entry *entry = entries + k
+cdef inline void integrate(Entry *entry, double clock) noexcept nogil:
     cdef double area = entry.x * (clock - entry.since)
     entry.area += area
     entry.square += area * entry.x
     entry.since = clock
-    entry.x += step
+
+
+cdef inline void change(
+    Entry *entries, Census *census, int64_t k, int64_t step, double clock
+) noexcept nogil:
+    integrate(entries + k, clock)
+    entries[k].x += step
     if census.visits != NULL:
-        recount(census, <uint64_t> step * census.weights[k], clock)
+        recount(census, k, step, clock)
 
 
 def hash_table(const uint64_t[::1] keys, int bits):
@@ -191,7 +193,7 @@ cdef class Chain:
     @property
     def sums(self):
         """Area, square, hits and trials, a row each."""
-        return np.asarray(self.table)[:, 2:6].T
+        return np.asarray(self.table)[:, [0, 2, 5, 7]].T
 
     def count_states(
         self,
@@ -208,7 +210,7 @@ cdef class Chain:
         self.census.shift, self.census.unlisted = 65 - len(slots).bit_length(), len(keys)
         for k in range(self.size):
             self.census.key += <uint64_t> self.x[k] * weights[k]
-        recount(&self.census, 0, 0)
+        recount(&self.census, 0, 0, 0)
 
     def run(self, double duration, double[:, ::1] trail, double due, double spacing):
         """Run for at most `duration`. Returns the time covered and the rows of `trail` filled.

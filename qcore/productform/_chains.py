@@ -60,7 +60,10 @@ def plan(model: Network, time: float, census: Census | None) -> Plan:
         most = time / (2000 * usual) if usual else math.inf
         chains = max(chains, int(min(replicas * engine.chains, most)) // 32 * 32)
     length = time / chains
-    return Plan(chains, length, min(length, max(usual, math.sqrt(usual * length) / 2)))
+    # A longer run can afford a longer warm-up. Models mix slowly only under overload.
+    crowded = isinstance(model, Loss) and model._carried.sum() < 0.7 * model._load.sum()
+    warm_up = max(usual, math.sqrt(usual * length) / (2 if crowded else 5))
+    return Plan(chains, length, min(length, warm_up))
 
 
 def first_states(model: Network, count: int, *address: int) -> Floats:

@@ -55,6 +55,8 @@ def _solve_group(links: Links, load: Floats, covariance: bool) -> Solution:
         cells = math.prod(int(units) + 1 for units in capacity)
         if not len(capacity):
             return Solution(load, 0 * load, np.diag(load) if covariance else None, load.sum())
+    if links.size == 1 and cells > 10**6 and load[0] < 100 * cells:
+        return _by_erlang(float(links.most[0]), float(load[0]), covariance)
     fits = cells <= min(MAX_GRID, _MAX_WORK // work)
     limit = int(min(cells - 1 if fits else MAX_STATES, _MAX_WORK // work))
     if not (fits and cells < 10**4) and links.count(limit) <= limit:
@@ -65,6 +67,15 @@ def _solve_group(links: Links, load: Floats, covariance: bool) -> Solution:
         f"the model has too many states for exact (over {limit:,}): use simulate, which has no "
         "such limit"
     )
+
+
+def _by_erlang(servers: float, load: float, covariance: bool) -> Solution:
+    lost = productform_exact.erlang_b(servers, load)
+    mean = load * (1 - lost)
+    variance = np.array([[mean - load * lost * (servers - mean)]]) if covariance else None
+    full = servers * math.log(load) - math.lgamma(servers + 1)
+    log_normalizer = full - math.log(lost) if lost > 1e-30 else load
+    return Solution(np.array([mean]), np.array([lost]), variance, log_normalizer)
 
 
 def _binding_links(links: Links, load: Floats) -> tuple[Ints, Ints]:

@@ -20,6 +20,7 @@ from qcore.productform._network import Network
 from qcore.productform._objectives import Blocking, Objective, Seen
 
 _TINY = 1e-12  # stands for a share of time that was never seen, so that its logarithm exists
+_MANY = 64  # rates
 _STEP = 1e-4  # of the finite differences
 
 
@@ -163,6 +164,10 @@ class Forecast:
         stiffness = abs(curvature) + abs(gradient)
         if not gradient.any():
             return start
+        if len(start) > _MANY:  # a gradient is dear, so take one step along it
+            direction = -gradient / np.maximum(stiffness, 1e-300)
+            points = [np.clip(start + direction * 2.0**-n, low, high) for n in range(-1, 12)]
+            return min([start, *points], key=self.value)
         # In these units the problem looks the same however the objective is scaled.
         gain = float((gradient**2 / np.maximum(stiffness, 1e-300)).sum())
         unit = np.sqrt(gain / np.maximum(stiffness, 1e-12 * stiffness.max()))
@@ -175,7 +180,7 @@ class Forecast:
             tried.append((value, change))
             return (value - first) / gain, slope * unit / gain
 
-        calls = max(4, min(25, 400 // len(start)))
+        calls = min(25, 400 // len(start))
         minimize(
             scaled,
             np.zeros_like(start),

@@ -99,7 +99,10 @@ class Links:
 
     def count(self, limit: int) -> int:
         """The number of states, or more than `limit`."""
-        if self.most.sum() >= limit:
+        # Some states are easy to count: one class at a time, or each within an even share.
+        even = self.capacity // np.maximum(self.used(np.ones(self.size)), 1)
+        box = np.log1p(self.least_on_route(even[self.link], np.inf)).sum()
+        if self.most.sum() >= limit or box > np.log(limit + 1):
             return limit + 1
         return 1 + self._walker().advance(np.zeros(self.size, np.int32), limit)
 

@@ -101,6 +101,7 @@ class Course:
 
 def newton(course: Course) -> Iterator[State]:
     search, time = course.search, course.time
+    search.settled = time / 3
     state = search.start()
     x, trust = course.first_x(state), np.zeros(course.size)
     duration, occupancy, mean = time * _FIRST_SHARE / _GROWTH, np.zeros(course.size), state["logs"]

@@ -49,6 +49,7 @@ class Search:
         self.lower, self.upper = _checked_bounds(bounds, self.model.rates)
         self.box = np.sort(self.model._sign * np.log([self.lower, self.upper]), axis=0)
         self.ceiling = np.full(len(self.lower), np.inf)  # an r that must never be reached
+        self.settled = np.inf  # the time from which later periods weigh no more than earlier ones
         self.aim = None
         if isinstance(self.objective, Target):
             self.aim = Aim(self.model, self.objective.occupancy)
@@ -151,7 +152,7 @@ class Search:
 
     def _pool(self, state: State, measured: State, duration: float) -> float:
         """Take the period into the averages, and return its share of them."""
-        weight = duration * state["elapsed"]
+        weight = duration * min(state["elapsed"], self.settled)
         # Averages mislead when their periods lie standard deviations apart, so those fade fast.
         variance = typical_variance(self.model, state["pooled"].get("occupancy", 0.0))
         scatter = float(np.mean(state["scatter"] * variance))

@@ -58,6 +58,15 @@ def test_inverses(blocking):
         assert pf.erlang_b(servers, load) == pytest.approx(blocking, 1e-9, 0)
 
 
+def test_millions_of_servers():
+    options = {"covariance": True}
+    formula = pf.exact(pf.ErlangLoss(10**6 + 1, 10**6), **options)
+    recursion = pf.exact(pf.LossNetwork([1, 1], 10**6 + 1, [10**6, 0]), **options)
+    assert formula.blocking.mean[0] == pytest.approx(recursion.blocking.mean[0], 1e-9)
+    assert formula.covariance.mean[0, 0] == pytest.approx(recursion.covariance.mean[0, 0], 1e-4)
+    assert formula.log_normalizer == pytest.approx(recursion.log_normalizer, 1e-12)
+
+
 def test_inverses_at_their_edges():
     assert pf.erlang_servers([0, 1, 1], [0.01, 0.2, 1]).tolist() == [0, 2, 0]
     assert isinstance(pf.erlang_servers(10, 0.01), int)

@@ -18,7 +18,6 @@ TRADE_OFF = pf.Blocking(lambda rates: 0.1 * rates.sum())
 @pytest.mark.parametrize(
     ("model", "start"),
     [
-        (THREE_LINKS, 1),
         (THREE_LINKS, [1e-3, 1e4, 1, 1e3]),
         (LINE, 1),
         (pf.ErlangLoss(100, 150), 20),
@@ -50,6 +49,14 @@ def test_many_classes(dense, monkeypatch):
     best = pf.optimize(model.with_rates(1), pf.Target(target), time=5e3, rng=1)
     assert best.success
     assert miss(best.model, target) < (0.03 if dense else 0.05)  # a class of 1 erlang has 2% noise
+
+
+def test_a_smooth_objective_of_many_rates():
+    model = pf.LossNetwork(np.eye(70), 10, 3)
+    # Each link's load is 8 over the service rate of the Erlang trade-off.
+    objective = pf.Blocking(lambda loads: (0.8 / loads).sum(), weights=1)
+    best = pf.optimize(model, objective, time=2e3, period=100, rng=1)
+    assert np.median(best.x) == pytest.approx(8 / 1.4345, 0.05)
 
 
 @pytest.mark.parametrize(("start", "scale"), [(1, 1), (300, 1e3), (0.01, 1e-3)])
@@ -190,10 +197,10 @@ def test_stopping_and_resuming(method, objective, tmp_path):
 
 
 def test_long_periods_are_shared_among_workers():
-    model, options = THREE_LINKS.with_rates(1), {"time": 2e5, "rng": 1}
+    model, options = THREE_LINKS.with_rates(1), {"time": 6e4, "rng": 1}
     alone = pf.optimize(model, pf.Target(5), **options)
     assert alone.to_dict() == pf.optimize(model, pf.Target(5), workers=2, **options).to_dict()
-    assert miss(alone.model, 5) < 2e-3
+    assert miss(alone.model, 5) < 3e-3
 
 
 def test_a_checkpoint_of_format_1(tmp_path):

@@ -65,7 +65,7 @@ def test_tracking_follows_a_jump_that_settling_does_not(names):
     for track in (True, False):
         tuner = pf.Tuner(ERLANG, pf.Target(5), track=track, period=200)
         rng = np.random.default_rng(1)
-        feed(tuner, ERLANG, 100, names, rng)
+        feed(tuner, ERLANG, 60, names, rng)
         misses.append(miss(feed(tuner, pf.ErlangLoss(10, 11), 8, names, rng), 5))
     assert misses[0] < 0.06 < misses[1]
 
