@@ -260,7 +260,7 @@ def imbalance_noise(runs: list[Floats], parts: Ints) -> Floats:
 def centred(values: Floats, parts: Ints) -> Floats:
     """Values for the nodes, or rows of them, less their mean over each part."""
     if not np.count_nonzero(parts):
-        return values - values.sum(axis=-1, keepdims=True) / len(parts)
+        return np.asarray(values - values.sum(axis=-1, keepdims=True) / len(parts))
     sizes = np.bincount(parts)
     if values.ndim == 1:
         return np.asarray(values - (np.bincount(parts, values) / sizes)[parts])

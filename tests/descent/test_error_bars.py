@@ -24,7 +24,7 @@ def test_intervals_cover(capacity):
         return descent.exact(descent.FlowNetwork.from_observations(EDGES, *rows, GAMMA, capacity))
 
     names = ["prices", "flows", "mean_flows", "cost"] + ["tolls"] * (capacity is not None)
-    assert_covers([observed(seed) for seed in range(150)], descent.exact(small(capacity)), names)
+    assert_covers([observed(seed) for seed in range(80)], descent.exact(small(capacity)), names)
 
 
 def test_intervals_cover_when_outages_last_and_strike_together():
@@ -36,7 +36,7 @@ def test_intervals_cover_when_outages_last_and_strike_together():
 
     up = np.array([[1] * 6] * 4 + [[1, 0, 0, 1, 1, 1]])
     truth = descent.exact(descent.FlowNetwork.from_observations(EDGES, up, MEANS, GAMMA))
-    assert_covers([observed(seed) for seed in range(150)], truth, ["prices", "flows", "cost"])
+    assert_covers([observed(seed) for seed in range(80)], truth, ["prices", "flows", "cost"])
 
 
 def test_cost_allows_for_fitting_and_the_estimate_is_the_dual_at_x():

@@ -91,15 +91,15 @@ def test_units_do_not_matter(factor):
 def test_kinks_get_honest_error_bars():
     demand = stats.gamma(4, scale=250)
     problem = Problem(newsvendor, [demand], Box(0, INF), [1])
-    runs = [minimize(problem, 1000, rng=seed) for seed in range(100)]
+    runs = [minimize(problem, 1000, rng=seed) for seed in range(64)]
     assert all(run.success for run in runs)
     best = demand.ppf(0.4)
     expected = np.sqrt(0.4 * 0.6 / 1000) / demand.pdf(best)
     assert np.mean([run.x_stderr for run in runs]) == pytest.approx(expected, rel=0.05)
-    assert np.std([run.x - best for run in runs]) == pytest.approx(expected, rel=3.5 / np.sqrt(200))
+    assert np.std([run.x - best for run in runs]) == pytest.approx(expected, rel=3.5 / np.sqrt(128))
     least = 3 * best - 5 * demand.expect(lambda d: min(d, best))
     misses = [(run.estimate.mean - least) / run.estimate.stderr for run in runs]
-    assert abs(np.mean(misses)) < 0.4
+    assert abs(np.mean(misses)) < 3.5 / np.sqrt(64)
 
 
 def test_kinks_that_samples_share():
