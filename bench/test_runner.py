@@ -27,7 +27,8 @@ def test_horizon(record, peak_memory, tmp_path, power):
 import time
 from qcore import Poisson, routing
 system, start = routing.System(Poisson(4), [Poisson(3)] * 2, 0.1), time.perf_counter()
-found = routing.simulate(system, routing.ConstantSplit([0.5, 0.5]), slots=1e{power}, rng=1, workers=2)
+even = routing.ConstantSplit([0.5, 0.5])
+found = routing.simulate(system, even, slots=1e{power}, rng=1, workers=2)
 with open({str(tmp_path / "out")!r}, "w") as file:
     print(found.drop_rate.mean, found.drop_rate.stderr, time.perf_counter() - start, file=file)
 """)

@@ -4,8 +4,8 @@ The drop rate is a sum of convex functions, one for each server's weight. A stag
 grid of weights in a window round the present one, so that a single run measures each server's
 marginal drop rate and its slope. A Newton step within the window follows. The window then shrinks
 until the slope across it is only a few times the noise. At a kink it never is: there the
-measured curve replaces its line, and the window closes on the kink. The last stages take most of the
-budget, and their Newton points are averaged. Nothing here has a unit.
+measured curve replaces its line, and the window closes on the kink. The last stages take most of
+the budget, and their Newton points are averaged. Nothing here has a unit.
 """
 
 import math
