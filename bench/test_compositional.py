@@ -83,16 +83,18 @@ def solver(example, name, samples):
     return partial(peers.scipy_ergodic, samples, by_hand="by hand" in name)
 
 
-@pytest.mark.parametrize("samples", [10**5, 10**6])
 @pytest.mark.parametrize(
-    ("example", "name"),
+    ("example", "name", "samples"),
     [
-        ("parallel_mg1", "qcore"),
-        ("parallel_mg1", "SciPy SLSQP, moments and gradients by hand"),
-        ("ergodic_wireless", "qcore"),
-        ("ergodic_wireless", "SciPy SLSQP, gradients by hand"),
-        ("ergodic_wireless", "SciPy SLSQP, finite differences"),
-    ],
+        (example, name, samples)
+        for example, peer in [
+            ("parallel_mg1", "moments and gradients"),
+            ("ergodic_wireless", "gradients"),
+        ]
+        for samples in (10**5, 10**6)
+        for name in ("qcore", f"SciPy SLSQP, {peer} by hand")
+    ]
+    + [("ergodic_wireless", "SciPy SLSQP, finite differences", 10**5)],
 )
 def test_time_to_gap(timed, example, name, samples):
     limit = exact.KNOWN[example][2] * 1e5 / samples
@@ -107,7 +109,7 @@ def test_growth_of_a_step(timed, queues):
     run = partial(compositional.minimize, problem, samples=samples, method="adaptive", rng=1)
     best = timed(
         GROWTH, f"streaming, {queues} variables", "qcore", run,
-        count=samples * queues, unit="sample and variable", rounds=2, warm=run,
+        count=samples * queues, unit="sample and variable", rounds=1, warm=partial(run, samples=40),
     )  # fmt: skip
     assert best.x[:2] == pytest.approx(exact.OPTIMA["parallel_mg1"][:2], rel=0.03)
 

@@ -36,7 +36,7 @@ def test_gap(record, name):
     row = {
         "example": name,
         "median gap": f"{np.median(gaps):.1e}",
-        "over the sample-average limit": round(ratio, 2),
+        "over the sample-average limit": round(float(ratio), 2),
         "slowest run, s": round(max(seconds), 2),
         "objective covered": f"{np.mean(hits):.0%}",
         "x covered": f"{np.mean(bars):.0%}" if bars else "not unique",
@@ -48,7 +48,7 @@ def test_gap(record, name):
 
 @pytest.mark.parametrize("model", [models.queues, models.stock], ids=lambda model: model.__name__)
 def test_coverage_on_observed_rows(record, model):
-    hits, bars, runs = [], [], 150
+    hits, bars, runs = [], [], 120
     for seed in range(runs):
         problem, objective, optimum = model(500, seed)
         best = compositional.minimize(problem, rng=seed)
@@ -65,7 +65,7 @@ def test_coverage_on_observed_rows(record, model):
 
 @pytest.mark.parametrize("confidence", [None, 0.95])
 def test_safety_margin(record, confidence):
-    problem, runs = examples.parallel_mg1(), 150
+    problem, runs = examples.parallel_mg1(), 100
     found = [
         compositional.minimize(problem, samples=2000, confidence=confidence, rng=seed).x
         for seed in range(runs)

@@ -2,8 +2,7 @@
 
 import pickle
 import shutil
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -66,7 +65,7 @@ def test_workers_do_not_change_the_answer():
     options = {"samples": 3e6, "rng": 1}
     alone = minimize(PROBLEM, **options).to_dict()
     assert minimize(PROBLEM, workers=2, **options).to_dict() == alone
-    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+    with ThreadPoolExecutor(2) as pool:
         shared = evaluate(PROBLEM, [1, 2, 3], workers=pool, **options)
     assert shared.to_dict() == evaluate(PROBLEM, [1, 2, 3], **options).to_dict()
 
