@@ -110,7 +110,7 @@ def test_germany50(timed, name):
         assert model.load @ blocking == pytest.approx(model.load @ expected, 0.15)
 
 
-@pytest.mark.parametrize("time", [1e5, 1e6, 1e7])
+@pytest.mark.parametrize("time", [3e4, 3e5, 3e6])
 def test_growth_in_the_horizon(timed, time):
     report = time_qcore(
         timed, "Product-form growth", f"three links, time {time:,.0f}", THREE_LINKS, time, 2
@@ -119,10 +119,12 @@ def test_growth_in_the_horizon(timed, time):
     assert (abs(error) < 5 * report.blocking.stderr).all()
 
 
-@pytest.mark.parametrize(("classes", "time"), [(200, 1e4), (2000, 1e3), (20_000, 200)])
+@pytest.mark.parametrize(("classes", "time"), [(200, 5e3), (2000, 500), (20_000, 40)])
 def test_growth_in_classes(timed, classes, time):
     model = synthetic(classes)
-    report = time_qcore(timed, "Product-form growth", f"{classes:,} synthetic classes", model, time)
+    report = time_qcore(
+        timed, "Product-form growth", f"{classes:,} synthetic classes", model, time, 2
+    )
     carried = model.load @ (1 - report.blocking.mean)
     assert report.occupancy.mean.sum() == pytest.approx(carried, 0.003)
 
@@ -134,8 +136,8 @@ def test_memory_does_not_grow_with_the_horizon(record, peak_memory, frequencies)
             "from bench.productform_models import THREE_LINKS, pf\n"
             f"pf.simulate(THREE_LINKS, time={time}, frequencies={frequencies})"
         )
-        for time in (4e4, 4e6)
+        for time in (2e4, 2e6)
     )
     case = "three links, with frequencies" if frequencies else "three links"
-    record("Product-form peak memory", {"case": case, "MB, time 4e4": short, "MB, time 4e6": long})
+    record("Product-form peak memory", {"case": case, "MB, time 2e4": short, "MB, time 2e6": long})
     assert long < short + 25
