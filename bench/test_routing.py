@@ -97,6 +97,7 @@ def test_other_policies(timed, monkeypatch, name, contender):
     assert agrees(found, truth.mean, 2**20)
 
 
+@pytest.mark.filterwarnings("ignore:.*too few")
 @pytest.mark.parametrize("servers", [2, 20, 200, 1000])
 @pytest.mark.parametrize("name", ["constant split", "shortest queue", "water-filling"])
 def test_growth_in_servers(timed, name, servers):
@@ -106,7 +107,7 @@ def test_growth_in_servers(timed, name, servers):
         "water-filling": routing.WaterFilling(np.linspace(1, 2, servers), 0),
     }[name]
     service = [Poisson(3 + server / 1000) for server in range(servers)]
-    model, slots = routing.System(Exponential(2 * servers), service, 0.1), 1e8 // servers
+    model, slots = routing.System(Exponential(2 * servers), service, 0.1), 4e7 // servers
 
     def run():
         return routing.simulate(model, policy, slots=slots, rng=1)

@@ -13,6 +13,9 @@ from lanes cimport (WIDTH, mask, vabs, vany, vboth, vec, vequal, vkeep, vless, v
                     vmax, vmin, vselect, vsplat, vstore, vunless_signed)
 from samplers cimport SUPPLIED, UNIFORM, Law, fill_draws, mark_at_random
 
+cdef extern from * nogil:
+    void prefetch "__builtin_prefetch" (const void *address)
+
 cpdef enum:
     LANES = 64
     DEPTH = 16  # slots in a block
@@ -29,7 +32,10 @@ cpdef enum:
 
 cdef enum:
     SIZE = DEPTH * LANES
-    STRIDE = SIZE + 8  # keeps the blocks of different servers out of each other's cache sets
+    # Padding keeps different servers out of each other's cache sets.
+    STRIDE = SIZE + 8  # between their blocks of draws
+    ROW = LANES + 8  # between their lanes
+    FEW = 8  # with more servers, one vector of lanes runs a whole block, to stay in the cache
     CHAINS = 4  # vectors in flight, to hide the latency of the recursion
 
 ctypedef struct Block:
@@ -60,7 +66,7 @@ cdef inline void split(Block b, Py_ssize_t server, const double *service,
     cdef vec work, u
     cdef Py_ssize_t group, t, c, i, at
     for group in range(LANES // (CHAINS * WIDTH)):
-        at = server * LANES + group * CHAINS * WIDTH
+        at = server * ROW + group * CHAINS * WIDTH
         for c in range(CHAINS):
             q[c] = vload(b.queue + at + c * WIDTH)
             backlog[c] = vload(b.sums + at + c * WIDTH)
@@ -91,7 +97,7 @@ cdef inline void probe(Block b, Py_ssize_t server, const double *service,
     cdef Py_ssize_t t, v, at
     for t in range(b.slots):
         for v in range(LANES // WIDTH):
-            at = server * LANES + v * WIDTH
+            at = server * ROW + v * WIDTH
             q, extra = vload(b.queue + at), vload(b.queue + b.field + at)
             work, s = vload(b.work + t * LANES + v * WIDTH), vload(service + t * LANES + v * WIDTH)
             held = q + work * vload(b.settings + at)
@@ -113,6 +119,8 @@ cdef inline void probe(Block b, Py_ssize_t server, const double *service,
 cdef inline void finish(Block b, Py_ssize_t at, vec work, const double *service) noexcept nogil:
     """One server's slot under a policy that looks at all backlogs."""
     cdef vec q = vload(b.queue + at), served = vload(b.sums + b.field + at)
+    if b.servers > FEW:
+        prefetch(service + 6 * STRIDE)
     add(b.sums + at, q)
     add(b.sums + 2 * b.field + at, work)
     vstore(b.queue + at, serve(q + work, vload(service), &served))
@@ -122,23 +130,23 @@ cdef inline void finish(Block b, Py_ssize_t at, vec work, const double *service)
 cdef inline void shortest(Block b, Py_ssize_t servers, const double *service) noexcept nogil:
     cdef vec least, ties, turn, work, zero = vsplat(0), one = vsplat(1)
     cdef mask tied
-    cdef Py_ssize_t t, v, k, i, lane
-    for t in range(b.slots):
-        for v in range(LANES // WIDTH):
-            lane = v * WIDTH
-            i = t * LANES + lane
+    cdef Py_ssize_t outer, inner, k, i, lane
+    for outer in range(b.slots if servers <= FEW else LANES // WIDTH):
+        for inner in range(LANES // WIDTH if servers <= FEW else b.slots):
+            lane = (inner if servers <= FEW else outer) * WIDTH
+            i = (outer if servers <= FEW else inner) * LANES + lane
             least, ties = vload(b.queue + lane), zero
             for k in range(1, servers):
-                least = vmin(least, vload(b.queue + k * LANES + lane))
+                least = vmin(least, vload(b.queue + k * ROW + lane))
             for k in range(servers):
-                ties += vkeep(vequal(vload(b.queue + k * LANES + lane), least), one)
+                ties += vkeep(vequal(vload(b.queue + k * ROW + lane), least), one)
             # Each tied server takes 1 off `turn`, and the first to make it negative gets the work.
             turn, work = vload(b.uniform + i) * ties, vload(b.work + i)
             for k in range(servers):
-                tied = vequal(vload(b.queue + k * LANES + lane), least)
+                tied = vequal(vload(b.queue + k * ROW + lane), least)
                 turn -= vkeep(tied, one)
                 tied = vless(turn, zero)
-                finish(b, k * LANES + lane, vkeep(tied, work), service + k * STRIDE + i)
+                finish(b, k * ROW + lane, vkeep(tied, work), service + k * STRIDE + i)
                 work = vselect(tied, zero, work)
 
 
@@ -150,16 +158,16 @@ cdef inline void water(Block b, Py_ssize_t servers, const double *service) noexc
     """Newton's method finds the water level from above, and drops a server each time it moves."""
     cdef vec work, level, lower, own, width, volume, total, zero = vsplat(0)
     cdef const double *widths = b.settings + 2 * b.field
-    cdef Py_ssize_t t, v, k, i, at, lane, _step
-    for t in range(b.slots):
-        for v in range(LANES // WIDTH):
-            lane = v * WIDTH
-            i = t * LANES + lane
+    cdef Py_ssize_t outer, inner, k, i, at, lane, _step
+    for outer in range(b.slots if servers <= FEW else LANES // WIDTH):
+        for inner in range(LANES // WIDTH if servers <= FEW else b.slots):
+            lane = (inner if servers <= FEW else outer) * WIDTH
+            i = (outer if servers <= FEW else inner) * LANES + lane
             work = vload(b.work + i)
             # Two bounds: all of the work on one server, and the work shared by all.
             level, volume, total = vsplat(1e308), work, zero
             for k in range(servers):
-                at = k * LANES + lane
+                at = k * ROW + lane
                 own = level_of(b, at)
                 level = vmin(level, own + vload(b.settings + at) * work)
                 volume += own * vload(widths + at)
@@ -168,7 +176,7 @@ cdef inline void water(Block b, Py_ssize_t servers, const double *service) noexc
             for _step in range(servers - 2):
                 volume, total = work, zero
                 for k in range(servers):
-                    at = k * LANES + lane
+                    at = k * ROW + lane
                     own = level_of(b, at)
                     width = vkeep(vless_equal(own, level), vload(widths + at))
                     volume += own * width
@@ -178,7 +186,7 @@ cdef inline void water(Block b, Py_ssize_t servers, const double *service) noexc
                     break
                 level = lower
             for k in range(servers):
-                at = k * LANES + lane
+                at = k * ROW + lane
                 finish(b, at, vmin(vmax(level - level_of(b, at), zero) * vload(widths + at), work),
                        service + k * STRIDE + i)
 
@@ -215,6 +223,13 @@ cdef void replay(const double *trace, int64_t length, int64_t *position, Py_ssiz
         position[lane] = at
 
 
+cdef void copy_rows(double *target, Py_ssize_t target_step, const double *source,
+                    Py_ssize_t source_step, Py_ssize_t rows) noexcept nogil:
+    cdef Py_ssize_t row
+    for row in range(rows):
+        memcpy(target + row * target_step, source + row * source_step, LANES * sizeof(double))
+
+
 def advance(int mode, Py_ssize_t slots, uint64_t[::1] generator, const int64_t[:, ::1] laws,
             const double[::1] tables, const double[:, ::1] supplied, const double[::1] hazard,
             const double[::1] trace, int64_t[::1] position, const double[:, :, ::1] settings,
@@ -224,7 +239,7 @@ def advance(int mode, Py_ssize_t slots, uint64_t[::1] generator, const int64_t[:
     `laws` has a row for each server, then one for the arrivals, which a trace that is not empty
     replaces. `supplied` holds whole blocks of draws, one row for each law that Python draws.
     """
-    cdef Py_ssize_t servers = hazard.shape[0], field = servers * LANES, done = 0, k, count
+    cdef Py_ssize_t servers = hazard.shape[0], field = servers * ROW, done = 0, k, count
     cdef Py_ssize_t blocks = servers if mode >= SHORTEST else 1
     cdef Generator *g = <Generator *> &generator[0]
     cdef const Law *law = <const Law *> &laws[0, 0]
@@ -242,9 +257,9 @@ def advance(int mode, Py_ssize_t slots, uint64_t[::1] generator, const int64_t[:
         b.servers, b.field, b.work, b.uniform = servers, field, work, uniform
         b.queue, b.sums = uniform + STRIDE, uniform + STRIDE + 2 * field
         b.settings = b.sums + 3 * field
-        memcpy(b.queue, &queue[0, 0, 0], 2 * field * sizeof(double))
+        copy_rows(b.queue, ROW, &queue[0, 0, 0], LANES, 2 * servers)
         memset(b.sums, 0, 3 * field * sizeof(double))
-        memcpy(b.sums + 3 * field, &settings[0, 0, 0], settings.shape[0] * field * sizeof(double))
+        copy_rows(b.sums + 3 * field, ROW, &settings[0, 0, 0], LANES, settings.shape[0] * servers)
         memset(&uniform_law, 0, sizeof(Law))
         uniform_law.kind = UNIFORM
         while done < slots:
@@ -273,8 +288,8 @@ def advance(int mode, Py_ssize_t slots, uint64_t[::1] generator, const int64_t[:
             if mode >= SHORTEST:
                 feedback(b, mode, service)
             done += b.slots
-        memcpy(&queue[0, 0, 0], b.queue, 2 * field * sizeof(double))
-        memcpy(&sums[0, 0, 0], b.sums, 3 * field * sizeof(double))
+        copy_rows(&queue[0, 0, 0], LANES, b.queue, ROW, 2 * servers)
+        copy_rows(&sums[0, 0, 0], LANES, b.sums, ROW, 3 * servers)
     free(memory)
 
 

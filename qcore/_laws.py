@@ -34,6 +34,15 @@ class Law(Model):
         """Rising values and their probabilities, or None for a law that has no short list."""
         return None
 
+    @cached_property
+    def _rarity(self) -> float:
+        """E X⁴ / (E X²)²: one draw in about so many carries the second moment. 0 if unknown."""
+        if self._atoms is None or not self._variance:
+            return 0.0
+        values, mass = self._atoms
+        squares = (values / abs(values).max()) ** 2
+        return float(np.sum(mass * squares * squares) / np.sum(mass * squares) ** 2)
+
 
 class Constant(Law):
     _fields = ("mean",)
@@ -155,6 +164,14 @@ class SciPyLaw(Law):
                 return values[mass > 0], mass[mass > 0] / mass.sum()
             reach *= 4
         return None
+
+    def _identity(self) -> object:
+        """A law of the user's own class may keep its parameters anywhere, so its shape counts."""
+        if type(self.frozen.dist).__module__.startswith("scipy."):
+            return [self.frozen]
+        with np.errstate(all="ignore"):
+            shape = [self.mean, self._variance, *self.frozen.ppf([0.1, 0.5, 0.9])]
+        return self.frozen, [f"{value:.7g}" for value in shape]
 
     def __repr__(self) -> str:
         law = self.frozen

@@ -1,6 +1,8 @@
 """What simulations and optimisers return."""
 
 import dataclasses
+import decimal
+import numbers
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -23,9 +25,10 @@ def plain(value: Any) -> Any:
     if value is None or isinstance(value, bool | int | str):
         return value
     if isinstance(value, np.ndarray | np.generic):
+        value = value.astype(np.float64, copy=False) if value.dtype.kind == "f" else value
         return value.tolist() if value.dtype.kind in "biuf" else plain(value.tolist())
-    if isinstance(value, float):
-        return value
+    if isinstance(value, numbers.Real | decimal.Decimal):
+        return float(value)
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -170,10 +170,12 @@ class Session:
             return self._steps[0]
         digest = fingerprint(key)
         if self._position < len(self._steps) and self._steps[self._position]["key"] != digest:
-            warn(
-                f"{self._path}: the run takes another course on this machine or version, so "
-                f"the work after step {self._position} is done again"
-            )
+            # A last step alone differs where a callback had cut the search short.
+            if self._position < len(self._steps) - 1:
+                warn(
+                    f"{self._path}: the run takes another course than the stored one, as it may "
+                    f"on another machine, so the work after step {self._position} is done again"
+                )
             del self._steps[self._position :]
         if self._position == len(self._steps):
             self._steps.append({"key": digest, "spent": 0.0, **fresh})

@@ -1,5 +1,6 @@
 """One function over a grid of settings."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -121,6 +122,8 @@ class _Points(Job):
 def _columns(value: Any, name: str) -> dict[str, Any]:
     if isinstance(value, Report):
         value = value._shown()
+    elif dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, Mapping):
         fields = {str(k): v for k, v in value.items() if k != "history" and v is not None}
         parts = (_columns(v, f"{name}_{k}" if name else k) for k, v in fields.items())

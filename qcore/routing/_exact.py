@@ -30,17 +30,18 @@ def exact(system: System, policy: Policy) -> Report:
             "use simulate"
         )
     unstable, backlog = outlook(system, policy).unstable, np.full(len(system.service), math.inf)
-    known: dict[tuple[Law, float, float], float] = {}
+    known: dict[tuple[int, float, float], float] = {}
     for server in np.flatnonzero(~unstable):
         queue = system.service[server], float(policy.weights[server]), float(system.failure[server])
-        if queue not in known:
+        key = id(queue[0]), queue[1], queue[2]
+        if key not in known:
             try:
-                known[queue] = _mean_backlog(system, isinstance(policy, ConstantSplit), *queue)
+                known[key] = _mean_backlog(system, isinstance(policy, ConstantSplit), *queue)
             except NotImplementedError as reason:
                 raise ValueError(
                     f"system has no exact solution at server {server}: {reason}; use simulate"
                 ) from None
-        backlog[server] = known[queue]
+        backlog[server] = known[key]
     if unstable.any():
         warn_of_unstable(unstable)
     routed = policy.weights * system._rate

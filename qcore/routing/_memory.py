@@ -5,6 +5,7 @@ failures. Its stationary law is exponential. It is accurate just where it matter
 is long, as in heavy traffic or in overload with rare failures.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ import numpy as np
 from qcore import _checks as check
 from qcore._errors import warn
 from qcore._types import Bools, Floats
-from qcore.routing._policies import Policy, Split
+from qcore.routing._policies import Policy, Split, WaterFilling
 from qcore.routing._system import System
 
 _TOLERANCE = 1e-12  # loads this close to 1 count as 1
@@ -29,7 +30,7 @@ class Outlook:
 def outlook(system: System, policy: Policy) -> Outlook:
     if isinstance(policy, Split):
         return _of_split(system, policy)
-    return _of_feedback(system)
+    return _of_feedback(system, policy)
 
 
 def _finite(variance: float, mean: float) -> float:
@@ -90,7 +91,12 @@ def _of_split(system: System, policy: Split) -> Outlook:
     return Outlook(longest, start, unstable)
 
 
-def _of_feedback(system: System) -> Outlook:
+def batch_size(system: System) -> float:
+    """The mean size of the batch in which a unit of work arrives."""
+    return system._rate + _finite(system._variance, system._rate) / system._rate
+
+
+def _of_feedback(system: System, policy: Policy) -> Outlook:
     """The servers act as one, apart from the time that a slow one needs for a whole batch."""
     rate, spread, hazards = system._rate, _finite(system._variance, system._rate), system._hazard
     start, unstable = np.zeros(len(hazards)), np.zeros(len(hazards), bool)
@@ -101,11 +107,29 @@ def _of_feedback(system: System) -> Outlook:
     memory = _relaxation(_drift(rate, total), variance + (0 if len(system._trace) else spread))
     if len(system._trace) and memory < math.inf:
         memory += _burst_memory(system._trace, total)
-    memory = _with_failures(memory, float(hazards.max()))
+    # A failure empties one server, and the common level takes several of them to settle.
+    memory = _with_failures(memory, float(hazards.max()) / min(len(hazards), 3))
     if memory == math.inf or (system._variance == math.inf and not hazards.any()):
         return Outlook(0.0, start, ~unstable)
-    draining = hazards + system._service_rate / (rate + spread / rate)
+    if isinstance(policy, WaterFilling):
+        memory = max(memory, _filling(system, policy, spread))
+    draining = hazards + system._service_rate / batch_size(system)
     return Outlook(memory + 1 / float(draining[draining > 0].min()), start, unstable)
+
+
+def _filling(system: System, policy: WaterFilling, variance: float) -> float:
+    """Servers with low offsets take all the work until they are filled to the next offset."""
+    _, offsets, widths = policy._settings(len(system.service)).tolist()
+    longest = service = width = depth = hazard = 0.0
+    for low, high in itertools.pairwise(np.argsort(offsets).tolist()):
+        law, width = system.service[low], width + widths[low]
+        depth += width * (offsets[high] - offsets[low])
+        service, variance = service + law.mean, variance + _finite(law._variance, law.mean)
+        drift, hazard = system._rate - service, max(hazard, float(system._hazard[low]))
+        speed = max(drift, 0) + (variance / depth if depth else math.inf)
+        memory = min(_relaxation(drift, variance), depth / speed if speed else 0.0, 1e30)
+        longest = max(longest, _with_failures(memory, hazard))
+    return longest
 
 
 def diffusion(system: System, kind: type[Split], weights: Floats) -> tuple[Floats, Floats, Floats]:

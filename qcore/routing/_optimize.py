@@ -17,8 +17,9 @@ from qcore.routing._pattern import pattern_search
 from qcore.routing._policies import ConstantSplit, Policy, RandomSplit, Split, WaterFilling
 from qcore.routing._probe import Search
 from qcore.routing._report import Report
-from qcore.routing._simulate import Measure, conclude, warm_up
+from qcore.routing._simulate import Measure, warm_up
 from qcore.routing._system import System, as_system
+from qcore.routing._verdict import conclude
 from qcore.routing._water import tune
 
 FEWEST_SLOTS = 1000

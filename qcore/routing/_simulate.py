@@ -6,20 +6,19 @@ import numpy as np
 
 from qcore import _checks as check
 from qcore import _moments as moments
-from qcore._errors import warn
-from qcore._estimate import Estimate
 from qcore._kernels import draws
 from qcore._laws import Exponential
 from qcore._runner import Job, Session
 from qcore._samplers import Samplers
 from qcore._seeds import numpy_generator
-from qcore._types import Bools, Floats, Path, Rng, State, Workers
+from qcore._types import Floats, Path, Rng, State, Workers
 from qcore.routing import _lanes as lanes
 from qcore.routing._lanes import LANES
-from qcore.routing._memory import Outlook, outlook, warn_of_unstable
-from qcore.routing._policies import ConstantSplit, Policy, Split, WaterFilling, as_policy
-from qcore.routing._report import Report, make_report
+from qcore.routing._memory import Outlook, outlook
+from qcore.routing._policies import Policy, Split, as_policy
+from qcore.routing._report import Report
 from qcore.routing._system import System, as_system
+from qcore.routing._verdict import conclude, doubt, estimates
 
 _FEWEST_PASSES = 8
 _UNIT_EXPONENTIAL = Samplers([Exponential(1)])
@@ -54,8 +53,8 @@ def simulate(
     ahead = outlook(system, policy)
 
     def shortfall(total: State) -> float:
-        drop = moments.estimate(total["moments"])[0]
-        if rtol is None or _doubt(system, policy, ahead, total):
+        drop = estimates(system, policy, ahead, total)[0]
+        if rtol is None or doubt(system, policy, ahead, total):
             return math.inf
         return (drop.interval()[1] - drop.mean) / (rtol * drop.mean) if drop.stderr else 0.0
 
@@ -196,6 +195,10 @@ class Measure(Job):
             "slots": self.row_slots * len(rows),
             "rows": len(rows),
             "busy": int(np.count_nonzero(backlog.any(axis=0))),
+            # On a trace, for each server, the rows that no failure has touched.
+            "alike": (backlog == backlog.max(axis=1, keepdims=True)).sum(axis=1)
+            if len(self.system._trace)
+            else 0,
             # Slots that were measured after too short a warm-up.
             "cold": self.row_slots * len(rows) * (state["warm"] < 3 * self.ahead.memory),
         }
@@ -205,53 +208,3 @@ class Measure(Job):
             return summary
         counts = {name: total[name] + summary[name] for name in summary if name != "moments"}
         return {**counts, "moments": moments.merge(total["moments"], summary["moments"])}
-
-
-def _doubt(system: System, policy: Policy, ahead: Outlook, total: State) -> str | None:
-    """Why the run is too short for its error bars, if it is."""
-    servers, memory = len(system.service), ahead.memory
-    # A split starts close to its stationary law, and so needs little warm-up.
-    enough = 16 if isinstance(policy, Split) and not len(system._trace) else 3 * LANES
-    if total["cold"] and total["slots"] < enough * memory:
-        return (
-            f"the queues remember about {memory:.3g} slots, so the warm-up is too short; "
-            f"use at least {enough * memory:.2g} slots"
-        )
-    if not isinstance(policy, Split) and not ahead.unstable.any():
-        found = moments.estimate(total["moments"])
-        backlog, growth = found[1 : 1 + servers], found[1 + 2 * servers :]
-        if (growth.mean > np.maximum(6 * growth.stderr, 0.05 * backlog.mean)).any():
-            return "the backlogs were still growing after the warm-up; use more slots"
-    if total["busy"] < min(total["rows"], 48) and _can_queue(system, policy, total["busy"]):
-        return "a backlog is so rare that the run saw few or none; use more slots"
-    return None
-
-
-def _can_queue(system: System, policy: Policy, seen: int) -> bool:
-    """Whether work can be left over. Water-filling is taken at its record."""
-    if seen or not system._peak or isinstance(policy, WaterFilling):
-        return bool(seen)
-    share = policy.weights if isinstance(policy, Split) else np.ones(len(system.service))
-    share = share if isinstance(policy, ConstantSplit) else np.sign(share)
-    least = np.array([law._bounds[0] for law in system.service])
-    return bool(((share > least * (1 + 1e-12) / system._peak) & (system.failure < 1)).any())
-
-
-def conclude(system: System, policy: Policy, ahead: Outlook, total: State) -> Report:
-    servers, found = len(system.service), moments.estimate(total["moments"])
-    backlog, throughput = found[1 : 1 + servers], found[1 + servers : 1 + 2 * servers]
-    if ahead.unstable.any():
-        warn_of_unstable(ahead.unstable)
-        backlog = _except(backlog, ahead.unstable, math.inf)
-        if system._variance < math.inf:
-            throughput = _except(throughput, ahead.unstable, system._service_rate)
-    if doubt := _doubt(system, policy, ahead, total):
-        warn(f"{total['slots']:,} slots are too few for honest error bars: {doubt}")
-    if system._variance == math.inf:
-        warn("arrivals have infinite variance, so the error bars may be too narrow")
-    return make_report(found[0], backlog, throughput, system._rate, total["slots"])
-
-
-def _except(found: Estimate, known: Bools, value: Floats | float) -> Estimate:
-    mean, stderr = np.where(known, value, found.mean), np.where(known, 0, found.stderr)
-    return Estimate(mean, stderr, dof=found.dof)

@@ -116,3 +116,17 @@ def test_a_trace_against_averaging_over_the_last_failure(service, p):
 def test_refusals_say_why(system, policy, reason):
     with pytest.raises(ValueError, match=f"{reason}.*simulate"):
         routing.exact(system, policy)
+
+
+def test_laws_of_a_users_own_class_are_told_apart():
+    def law(chance):
+        class Own(stats.rv_discrete):
+            def _pmf(self, k):
+                return stats.binom.pmf(k, 4, chance)
+
+        return Own(a=0, b=4)()
+
+    own, usual = ([make(q) for q in (0.1, 0.9)] for make in (law, lambda q: stats.binom(4, q)))
+    first, second = (routing.exact(System(4, s, 0.1), ConstantSplit(HALVES)) for s in (own, usual))
+    np.testing.assert_allclose(first.backlog.mean, second.backlog.mean)
+    assert System(4, own[:1], 0.1) != System(4, own[1:], 0.1)

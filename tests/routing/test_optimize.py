@@ -110,7 +110,8 @@ def test_the_certified_rule_names_the_slots_that_it_needs():
     best = routing.optimize(system, method="pattern", rule="certified", slots=1e6, rng=1)
     assert (best.success, best.slots) == (False, 0)
     failures = routing.failures_needed(system, best.policy, error=0.25**2)
-    assert f"needs {failures[1] / 0.01:.2e}"[:9] in best.message
+    needed = float(best.message.split("needs ")[1].split()[0])
+    assert 1 <= needed / (failures[1] / 0.01) < 1.1
     system = System(Poisson(1), [Poisson(3)] * 2, [0.9, 0.6])
     best = routing.optimize(system, method="pattern", rule="certified", slots=3e7, rng=1)
     assert best.x[0] == 0

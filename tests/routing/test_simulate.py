@@ -122,8 +122,8 @@ def test_an_overloaded_reliable_server_has_an_infinite_backlog():
     [
         (System(Poisson(8), [3, 3], 1e-6), EVEN, "warm-up is too short"),
         (System(Poisson(8), [3, 3], 1e-3), ShortestQueue(), "warm-up is too short"),
-        (System(Poisson(1), [6, 6], 0.1), EVEN, "backlog is so rare"),
-        (System(4, [1, 9], [1e-9, 0.5]), WaterFilling([1, 1], [0, 1e6]), "still growing"),
+        (System(Poisson(2.9), [3, 3], [0.1, 1e-3]), WaterFilling([1, 1], [100, 0]), "warm-up"),
+        (System(qcore.Empirical([1] * 9999 + [1e4]), [3, 3], 0.1), EVEN, "are rare"),
         (System(stats.pareto(1.5), [3, 3], 0.1), EVEN, "infinite variance"),
     ],
 )
@@ -133,10 +133,37 @@ def test_doubtful_error_bars_get_a_warning(system, policy, message):
     assert caught[0].filename == __file__
 
 
-def test_warm_up_stretches_until_the_backlog_has_settled():
-    policy = WaterFilling([1, 1], [0, 3000])
-    report = routing.simulate(System(4, [1, 9], [1e-9, 0.5]), policy, slots=1e6, rng=1)
+def test_a_misjudged_memory_is_caught_by_the_backlogs_growth(monkeypatch):
+    monkeypatch.setattr("qcore.routing._memory._filling", lambda *arguments: 0.0)
+    system, policy = System(4, [1, 9], [1e-9, 0.5]), WaterFilling([1, 1], [0, 3000])
+    report = routing.simulate(system, policy, slots=1e6, rng=1)
     assert report.backlog.mean[0] == pytest.approx(3000, abs=10)
+    with pytest.warns(UserWarning, match="still growing"):
+        routing.simulate(system, policy, slots=2e4, rng=1)
+
+
+def test_extending_a_cold_run_keeps_its_warning(tmp_path):
+    system = System(Poisson(8), [3, 3], 1e-3)
+    for slots in (3e5, 5e5):
+        with pytest.warns(UserWarning, match="warm-up is too short"):
+            routing.simulate(system, ShortestQueue(), slots=slots, checkpoint=tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    "system",
+    [System(Poisson(1), [3.5, 3.5], 0.1), System(qcore.Trace([200] + [0] * 99), [2, 2], 1e-6)],
+)
+def test_events_too_rare_to_be_seen_still_widen_the_interval(system):
+    exact, covered = routing.exact(system, EVEN), []
+    for seed in range(100):
+        report = routing.simulate(system, EVEN, slots=1e5, rng=seed)
+        for name in ("drop_rate", "backlog"):
+            low, high = getattr(report, name).interval()
+            covered.append(
+                np.mean((low <= getattr(exact, name).mean) & (getattr(exact, name).mean <= high))
+            )
+        assert report.drop_rate.stderr < 0.01 * exact.drop_rate.mean
+    assert np.mean(covered) > 0.92
 
 
 def test_rtol_stops_once_the_interval_is_tight():

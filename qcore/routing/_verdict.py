@@ -1,0 +1,109 @@
+"""From a run's totals to a report, with error bars that can be trusted or a warning."""
+
+import math
+
+import numpy as np
+
+from qcore import _moments as moments
+from qcore._errors import warn
+from qcore._estimate import Estimate
+from qcore._laws import Law
+from qcore._types import Bools, Floats, State
+from qcore.routing._lanes import LANES
+from qcore.routing._memory import Outlook, batch_size, warn_of_unstable
+from qcore.routing._policies import ConstantSplit, Policy, Split
+from qcore.routing._report import Report, make_report
+from qcore.routing._system import System
+
+_FEWEST_EVENTS = 48
+
+
+def doubt(system: System, policy: Policy, ahead: Outlook, total: State) -> str | None:
+    """Why the run is too short for its error bars, if it is."""
+    servers, memory, slots = len(system.service), ahead.memory, total["slots"]
+    if isinstance(policy, Split) and not len(system._trace):
+        # It starts close to its stationary law, and so needs little warm-up.
+        enough = 16 * memory
+        cold = total["cold"] and slots < enough
+    else:  # the bias of the cold slots must be small beside the error of them all
+        enough = max(3 * LANES * memory, 4 * total["cold"] ** 2 / memory if total["cold"] else 0)
+        cold = total["cold"] and slots < enough
+        enough = 3 * LANES * memory if total["cold"] == slots else enough
+    if cold:
+        return (
+            f"the queues remember about {memory:.3g} slots, so the warm-up is too short; "
+            f"use at least {enough:.2g} slots"
+        )
+    if not isinstance(policy, Split) and not ahead.unstable.any():
+        found = moments.estimate(total["moments"])
+        backlog, growth = found[1 : 1 + servers], found[1 + 2 * servers :]
+        if (growth.mean > np.maximum(6 * growth.stderr, 0.05 * backlog.mean)).any():
+            return "the backlogs were still growing after the warm-up; use more slots"
+    if isinstance(system.arrivals, Law):
+        enough = _FEWEST_EVENTS * system.arrivals._rarity
+        if slots < enough and _can_queue(system, policy).any():
+            return f"the arrivals that matter most are rare; use at least {enough:.2g} slots"
+    return None
+
+
+def _shares(system: System, policy: Policy) -> Floats:
+    """The largest share of a slot's work that each server can get."""
+    if isinstance(policy, Split):
+        return policy.weights if isinstance(policy, ConstantSplit) else np.sign(policy.weights)
+    return np.ones(len(system.service))
+
+
+def _can_queue(system: System, policy: Policy) -> Bools:
+    least = np.array([law._bounds[0] * (1 + 1e-12) for law in system.service])
+    return (_shares(system, policy) * min(system._peak, 1e300) > least) & (system.failure < 1)
+
+
+def _unseen(
+    system: System, policy: Policy, ahead: Outlook, total: State, backlog: Floats
+) -> Floats | None:
+    """A floor under the backlogs' errors, where the run saw too few events to show a scatter."""
+    floor = None
+    if total["busy"] < min(total["rows"], _FEWEST_EVENTS) and system._rate:
+        # Backlogs are rare: allow for a batch or two that the run missed.
+        area = (
+            _shares(system, policy) * batch_size(system) * (1 + min(ahead.memory, total["slots"]))
+        )
+        floor = 1.5 * area / total["slots"] * _can_queue(system, policy)
+    if len(system._trace):
+        # Most passes were alike, since no failure hit a backlog: allow for all that failures do.
+        p = system.failure if isinstance(policy, Split) else system.failure.max()
+        missed = backlog * np.minimum(p * 4 * (1 + ahead.memory), 1)
+        floor = (2 * total["alike"] > total["rows"]) * missed + (0 if floor is None else floor)
+    return floor
+
+
+def estimates(
+    system: System, policy: Policy, ahead: Outlook, total: State
+) -> tuple[Estimate, Estimate, Estimate]:
+    """The drop rate, the backlogs and the throughputs."""
+    servers, found = len(system.service), moments.estimate(total["moments"])
+    floor = _unseen(system, policy, ahead, total, found.mean[1 : 1 + servers])
+    if floor is not None:
+        lost = system.failure * (found.mean[1 : 1 + servers] * (floor > 0) + floor)
+        floors = np.concatenate([[np.sum(system.failure * floor)], floor, lost, 0 * floor])
+        found = Estimate(found.mean, np.maximum(found.stderr, floors), dof=found.dof)
+    return found[0], found[1 : 1 + servers], found[1 + servers : 1 + 2 * servers]
+
+
+def conclude(system: System, policy: Policy, ahead: Outlook, total: State) -> Report:
+    drop, backlog, throughput = estimates(system, policy, ahead, total)
+    if ahead.unstable.any():
+        warn_of_unstable(ahead.unstable)
+        backlog = _except(backlog, ahead.unstable, math.inf)
+        if system._variance < math.inf:
+            throughput = _except(throughput, ahead.unstable, system._service_rate)
+    if reason := doubt(system, policy, ahead, total):
+        warn(f"{total['slots']:,} slots are too few for honest error bars: {reason}")
+    if system._variance == math.inf:
+        warn("arrivals have infinite variance, so the error bars may be too narrow")
+    return make_report(drop, backlog, throughput, system._rate, total["slots"])
+
+
+def _except(found: Estimate, known: Bools, value: Floats | float) -> Estimate:
+    mean, stderr = np.where(known, value, found.mean), np.where(known, 0, found.stderr)
+    return Estimate(mean, stderr, dof=found.dof)
