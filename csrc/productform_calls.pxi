@@ -45,6 +45,7 @@ cdef extern from * nogil:
     static inline int64_t opaque(int64_t x) { __asm__ volatile("" : "+r"(x)); return x; }
     """
     int64_t opaque(int64_t x)
+    void prefetch "__builtin_prefetch"(const void *address)
 
 
 cdef inline int64_t take_route(
@@ -96,7 +97,7 @@ cdef class LiveCalls(Links):
         self.stages, self.cost = stages, EVENT + cost
         self.cells, self.offered, self.keep, self.fastest = cells, offered, keep, fastest
         self.bits = (len(cells) // 3).bit_length() - 1
-        self.places = np.empty(2 * self.size + int(np.sum(x)) + WORK // EVENT + 2 * DRAWS, np.int32)
+        self.places = np.zeros(2 * self.size + int(np.sum(x)) + WORK // EVENT + 2 * DRAWS, np.int32)
         self.calls = &self.places[2 * self.size]
         for k in range(self.size):
             self.calls[-1 - k] = self.calls[-1 - self.size - k] = <int32_t> k
@@ -116,6 +117,8 @@ cdef class LiveCalls(Links):
                 ticks.count = <int64_t> needed + 1
                 ticks.length = (until - self.clock) / ticks.count
             self.choose(&ticks)
+            if self.size > 2048:  # the tables outgrow the nearest caches
+                self.fetch(&ticks)
             played = self.play(&ticks)
             reached = self.tally(&ticks, played)
             self.work += self.cost * played
@@ -138,6 +141,13 @@ cdef class LiveCalls(Links):
             arrival = -1 - <int64_t> from_alias(cells, bits, words[2 * i + 1])
             place = to_index(words[2 * i + 1], places) if point < events else places
             ticks.choice[i] = place ^ ((place ^ arrival) & ((point - arrivals) >> 63))
+
+    cdef void fetch(self, const Ticks *ticks) noexcept nogil:
+        cdef int64_t i, k
+        for i in range(ticks.count):
+            k = self.calls[ticks.choice[i]]
+            prefetch(&self.stages[k, 0])
+            prefetch(self.entries + k)
 
     cdef int64_t play(self, Ticks *ticks) noexcept nogil:
         """Returns the ticks played, which are fewer if the calls outgrow their places."""
