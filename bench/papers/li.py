@@ -1,6 +1,7 @@
 """Li and Eryilmaz: the comparison of policies, and the pattern search."""
 
 import itertools
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -40,13 +41,11 @@ def main(folder):
         found += rows
         for name in rows[0]:
             ratios = [row[name].mean / row["best constant split"].mean for row in rows]
-            axes[key].semilogy(LOADS, ratios, marker=".", label=name)
+            axes[key].plot(LOADS, ratios, marker=".", label=name)
         axes[key].set(title=f"{law.__name__}, {title}", xlabel="mean arrivals")
-        axes[key].yaxis.set_major_formatter("{x:g}")
-        axes[key].yaxis.set_minor_formatter("{x:g}")
     for key in "ae":
         axes[key].set_ylabel("drops, over the best constant split's")
-    axes["b"].legend()
+    axes["c"].legend()
     for name in ("best random split", "shortest queue", "water-filling"):
         wins = sum(beats(row[name], row["best constant split"]) for row in found)
         losses = sum(beats(row["best constant split"], row[name]) for row in found)
@@ -56,13 +55,15 @@ def main(folder):
         system = routing.System(Poisson(1), [Poisson(3)] * 2, failure)
         for method in ("pattern", "pathwise"):
             slots = 1e9 if method == "pattern" else 1e6
-            best = routing.optimize(system, method=method, slots=slots, rng=1)
+            # The usual start, an equal split, would be the first case's answer.
+            with mock.patch("qcore.routing._pattern._first_point", lambda _: np.array([0.9, 0.1])):
+                best = routing.optimize(system, method=method, slots=slots, rng=1)
             axes[key].semilogx(best.history["spent"], best.history["x"][:, 0], ".-", label=method)
             print(
                 f"failure {failure}, {method}: share {best.x[0]:.4f} after {best.slots:.2g} slots"
             )
         axes[key].set(title=f"failure {failure}", xlabel="slots", ylabel="first server's share")
-        axes[key].set_ylim(-0.05, 0.75)
+        axes[key].set_ylim(-0.05, 1)
         axes[key].legend()
         needed = routing.failures_needed(system, routing.ConstantSplit([0.5, 0.5]), error=0.01)
         print(f"  one certified evaluation to 0.01 takes {(needed / failure).max():.2g} slots")

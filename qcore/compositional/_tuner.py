@@ -1,6 +1,6 @@
 """Tuning from measurements as they come."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -100,9 +100,10 @@ class Tuner:
         """Write the state to the file `path`, replacing it at once or not at all."""
         storage.save(path, _KIND, self._fingerprints(), self._state)
 
-    def load(self, path: Path) -> None:
-        """Restore the state from the file `path`, which a tuner built the same way has saved."""
+    def load(self, path: Path) -> Self:
+        """Restore the state from `path`, saved by a tuner built the same way; return self."""
         self._state, _ = storage.load(path, _KIND, self._fingerprints())
+        return self
 
     def _fingerprints(self) -> dict[str, str]:
         method, problem = self._stream.method, self._stream.problem

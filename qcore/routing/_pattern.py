@@ -60,10 +60,14 @@ class _Unaffordable(Exception):
     pass
 
 
+def _first_point(servers: int) -> Floats:
+    return np.full(servers, 1 / servers)
+
+
 def pattern_search(search: Search, rule: str) -> tuple[ConstantSplit, bool, str]:
     """The split, whether the step ever shrank, and why the search ended."""
     system, servers = search.system, len(search.system.service)
-    weights, step = np.full(servers, 1 / servers), _FIRST_STEP
+    weights, step = _first_point(servers), _FIRST_STEP
 
     def measure(point: Floats, iteration: int, address: tuple[int, int]) -> float:
         failures = np.full(servers, 10_000.0 + 100 * iteration)

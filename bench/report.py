@@ -1,0 +1,144 @@
+"""Writes docs/performance.md and its chart from the figures of the last `pytest bench`."""
+
+import json
+import os
+import platform
+import re
+from collections import defaultdict
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+import qcore
+
+ROOT = Path(__file__).parents[1]
+PEERS = ["numba", "jax", "cvxpy", "simpy", "ciw", "cimba", "rebop", "noisyopt", "pandas"]
+PEER_NAMES = re.compile("|".join([*PEERS, "numpy", "scipy"]), re.I)
+SECTIONS = {
+    "test_routing": "Routing",
+    "test_productform": "Product-form networks",
+    "test_compositional": "Compositional problems",
+    "test_descent": "Network flow",
+    "test_traces": "Reading files",
+    "test_runner": "Long runs",
+}
+# The cases in the chart, by table.
+CHARTED = re.compile(
+    "Routing: slots|Product-form events|tracking step|time to the|Exact network|Reading a"
+)
+
+
+def duration(seconds):
+    for unit, size in ("s", 1), ("ms", 1e-3), ("µs", 1e-6):
+        if seconds >= size:
+            return f"{number(seconds / size)} {unit}"
+    return f"{number(seconds / 1e-9)} ns"
+
+
+def number(value):
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return str(value)
+    if isinstance(value, int) or 1e9 > abs(value) >= 100:
+        return f"{value:,.0f}"
+    return f"{value:.3g}" if abs(value) >= 1e-3 or value == 0 else f"{value:.1e}"
+
+
+def table(rows):
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    cells = [names, ["---"] * len(names), *([number(r.get(n, "")) for n in names] for r in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in cells)
+
+
+def ratios(figures):
+    """Each timing with its ratio to qcore's in the same case, or to the case's first."""
+    cases = defaultdict(list)
+    for figure in figures:
+        cases[figure["case"]].append(figure)
+    for case in cases.values():
+        base = next((f for f in case if f["contender"] == "qcore"), case[0])
+        for figure in case:
+            yield figure, base, figure["seconds"] / base["seconds"]
+
+
+def is_peer(figure, base):
+    return base["contender"] == "qcore" and bool(PEER_NAMES.search(figure["contender"]))
+
+
+def timings(figures):
+    rows, last = [], None
+    for figure, base, ratio in ratios(figures):
+        loss = " **(qcore loses)**" if is_peer(figure, base) and ratio < 1 else ""
+        rows.append(
+            {
+                "case": "" if figure["case"] == last else figure["case"],
+                "run": figure["contender"],
+                "time": f"{duration(figure['seconds'])} per {figure['unit']}",
+                "ratio": "" if figure is base else number(ratio) + loss,
+            }
+        )
+        last = figure["case"]
+    return table(rows)
+
+
+def chart(tables, path):
+    bars = [
+        (f"{figure['case']}: {figure['contender']}", ratio)
+        for name, figures in tables.items()
+        if CHARTED.search(name) and "seconds" in figures[0]
+        for figure, base, ratio in ratios(figures)
+        if is_peer(figure, base)
+    ]
+    figure = Figure(figsize=(9, 1 + 0.22 * len(bars)), layout="constrained")
+    axes, (labels, values) = figure.subplots(), zip(*bars, strict=True)
+    colours = ["tab:blue" if value >= 1 else "tab:red" for value in values]
+    drawn = axes.barh(range(len(bars)), [value - 1 for value in values], left=1, color=colours)
+    axes.bar_label(drawn, [number(value) for value in values], padding=3, fontsize=8)
+    axes.set_yticks(range(len(bars)), labels, fontsize=8)
+    axes.set(xscale="log", xlabel="the peer's time over qcore's (red: qcore is slower)")
+    axes.set(xlim=(min(1, *values) / 2, 3 * max(values)), ylim=(len(bars), -1))
+    axes.axvline(1, color="black", linewidth=0.8)
+    figure.savefig(path, dpi=90)
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    config, versions = qcore.show_config(), []
+    for peer in PEERS:
+        try:
+            versions.append(f"{peer} {version(peer)}")
+        except PackageNotFoundError:
+            versions.append(f"no {peer}")
+    return (
+        f"{named[1] if named else platform.processor()}, {os.cpu_count()} cores, "
+        f"{config['platform']}. qcore {config['qcore']} on its {config['simd']} kernel, Python "
+        f"{config['python']}, NumPy {config['numpy']}, SciPy {config['scipy']}, {', '.join(versions)}."
+    )
+
+
+def main():
+    figures = json.loads((ROOT / "build" / "bench.json").read_text())
+    tables, homes = defaultdict(list), {}
+    for figure in figures:
+        if "table" in figure:
+            tables[figure["table"]].append(figure)
+            homes[figure["table"]] = next(v for k, v in SECTIONS.items() if k in figure["file"])
+    notes = re.split(r"^## (.*)\n", (ROOT / "bench" / "notes.md").read_text(), flags=re.M)
+    method = dict(zip(notes[1::2], notes[2::2], strict=True))
+    parts = [notes[0].strip(), f"**Measured on** {machine()}", "![Ratios](figures/performance.png)"]
+    for section in SECTIONS.values():
+        parts += [f"## {section}", method.get(section, "").strip()]
+        for name, rows in tables.items():
+            if homes[name] == section:
+                title = name.removeprefix(f"{section}: ")
+                body = timings(rows) if "seconds" in rows[0] else table([r["row"] for r in rows])
+                parts += [f"### {title[0].upper()}{title[1:]}", body]
+    if missing := [f"- `{f['missing']}`: {f['reason']}" for f in figures if "missing" in f]:
+        parts += ["## Not measured", "\n".join(missing)]
+    (ROOT / "docs" / "performance.md").write_text("\n\n".join(filter(None, parts)) + "\n")
+    chart(tables, ROOT / "docs" / "figures" / "performance.png")
+
+
+if __name__ == "__main__":
+    main()
