@@ -18,6 +18,7 @@ from qcore.traces._numbers import Numbers
 from qcore.traces._table import Cells, as_texts
 
 _EPOCH_SECONDS = (631_152_000, 4_102_444_800)  # 1990 to 2100
+_PRESENT_SECONDS = (1_420_070_400, 2_208_988_800)  # 2015 to 2040
 _SERIAL_DAYS = (32_874, 55_153)  # 1990 to 2050, as spreadsheets count days
 _SERIAL_1970 = 25_569
 _LONG_INTEGER = re.compile(r" *[0-9]{16,19} *")
@@ -26,6 +27,8 @@ _REACH = 9e18  # nanoseconds either side of zero that an int64 holds
 
 class Clock(Protocol):
     """Reads the cells of a time column, chunk after chunk."""
+
+    warnings: list[str]
 
     @property
     def kinds(self) -> str:
@@ -52,6 +55,7 @@ class DateClock:
 
     def __init__(self, dayfirst: bool | None, *, plain: bool) -> None:
         self.kinds = "M" if plain else ""
+        self.warnings: list[str] = []
         self._dayfirst = dayfirst
         self._two_ways = False
         self._doubt: tuple[int, str] | None = None
@@ -141,6 +145,7 @@ class NumberClock:
     def __init__(
         self, numbers: Numbers, unit: int, *, epoch: bool = False, assumed: bool = False
     ) -> None:
+        self.warnings: list[str] = []
         self._assumed = assumed
         self._numbers = numbers
         self._unit = unit
@@ -213,8 +218,18 @@ def number_clock(
     values = np.sort(values[np.isfinite(values)])
     typical = float(values[len(values) // 2]) if values.size else 0.0
     serial = _SERIAL_DAYS[0] <= typical < _SERIAL_DAYS[1] and values[0] > _SERIAL_1970
-    recent = epoch_unit(typical)
-    unit = unit or recent or _names.unit_in(name)
+    recent, named = epoch_unit(typical), _names.unit_in(name)
+    # A longer unit would put the times millennia away: such an "hour" says how they are grouped.
+    if not unit and recent and named and UNITS[named] < UNITS[recent]:
+        clock = NumberClock(numbers, UNITS[named])
+        if _PRESENT_SECONDS[0] <= typical * UNITS[recent] / SECOND < _PRESENT_SECONDS[1]:
+            clock.warnings.append(
+                f"the times in column {quote(name)} were taken as {UNIT_NAMES[named]}, as its "
+                f"name says, but they look like {UNIT_NAMES[recent]} since 1970; "
+                f"pass {option('unit', named)} or {option('unit', recent)}"
+            )
+        return clock
+    unit = unit or recent or named
     if unit:
         return NumberClock(numbers, UNITS[unit], epoch=unit == recent or (serial and unit == "d"))
     if _names.is_step(name):

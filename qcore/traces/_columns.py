@@ -10,7 +10,8 @@ import numpy as np
 
 from qcore.traces import _dates, _names
 from qcore.traces._clocks import epoch_unit
-from qcore.traces._faults import UnreadableError, listing, option, quote
+from qcore.traces._durations import UNITS
+from qcore.traces._faults import UnreadableError, listing, option, plain, quote
 from qcore.traces._layout import EMPTY, NUMBER, TEXT, TIME, column_type
 from qcore.traces._numbers import number
 from qcore.traces._options import Options
@@ -26,9 +27,10 @@ _PACKED_DATE = re.compile(
 class Columns:
     """Positions of the columns that matter."""
 
-    time: tuple[int, ...]  # none for bare numbers; two for a date and a time of day
+    time: tuple[int, ...]  # none for bare numbers; several for a date and a time of day
     dated: bool  # whether the times are dates rather than numbers
     amounts: list[int]  # every column that could hold the work
+    units: tuple[int, ...]  # in nanoseconds, of the columns after a date if they hold numbers
 
 
 def choose_columns(table: Table, options: Options) -> Columns:
@@ -41,6 +43,8 @@ def choose_columns(table: Table, options: Options) -> Columns:
     value = None if options.value is None else _find(table, options.value, "value")
     if options.time is None:
         time = _guess_time(table, types, value, options)
+        if len(time) == 1 and types[time[0]] == TIME and _is_day(table.sample[time[0]]):
+            time += _parts_of_day(table, types, time[0], value)
     elif len(options.time) == 1 and "," in options.time[0] and options.time[0] not in table.names:
         time = tuple(_find(table, name, "time") for name in options.time[0].split(",", 1))
     else:
@@ -52,7 +56,43 @@ def choose_columns(table: Table, options: Options) -> Columns:
         raise UnreadableError(
             f"no column holds times or numbers; the first row is {listing(_first_row(table))}"
         )
-    return Columns(time, len(time) == 2 or any(types[at] != NUMBER for at in time), amounts)
+    dated = len(time) > 1 or any(types[at] != NUMBER for at in time)
+    return Columns(time, dated, amounts, _units_after_date(table, types, time, options))
+
+
+def _parts_of_day(table: Table, types: list[str], day: int, value: int | None) -> tuple[int, ...]:
+    """Find the columns of hours, minutes and seconds that go with a column of bare dates."""
+    others = [at for at, kind in enumerate(types) if kind in (NUMBER, TEXT) and at != value]
+    dates = table.sample[day]
+    repeated = len(set(dates)) < len(dates)
+    parts = {_names.part_of_day(table.names[at]): at for at in reversed(others)}
+    if "h" in parts or (
+        "min" in parts and repeated and _names.words(table.names[parts["min"]]) != ["min"]
+    ):
+        units = ("h", "min", "s") if "min" in parts else ("h",)
+        return tuple(parts[unit] for unit in units if unit in parts)
+    for name in (table.names[at] for at in others if repeated and types[at] == NUMBER):
+        unit = _names.unit_in(name)
+        timelike = _names.time_rank(name) == 2 and unit in (None, "h", "min")
+        if timelike or _names.is_step(name) or (unit == "h" and _names.time_rank(name)):
+            date = table.names[day]
+            raise UnreadableError(
+                f"the dates repeat, and column {quote(name)} may hold the time of day; pass "
+                f"{option('time', plain(f'{date},{name}'))} with its {option('unit')}, or "
+                f"{option('time', plain(date))} for whole days"
+            )
+    return ()
+
+
+def _units_after_date(
+    table: Table, types: list[str], time: tuple[int, ...], options: Options
+) -> tuple[int, ...]:
+    if len(time) < 2 or types[time[1]] != NUMBER:
+        return ()
+    units = [_names.part_of_day(table.names[at]) for at in time[1:]]
+    if len(time) == 2:
+        units = [options.unit or units[0] or _names.unit_in(table.names[time[1]])]
+    return tuple(UNITS[unit] for unit in units if unit)
 
 
 def _first_row(table: Table) -> list[str]:

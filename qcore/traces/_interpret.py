@@ -7,14 +7,14 @@ from datetime import datetime
 
 import numpy as np
 
-from qcore._types import Floats
+from qcore._types import Floats, Ints
 from qcore.traces import _names, _slots
 from qcore.traces._columns import choose_columns
 from qcore.traces._durations import SECOND, spell
 from qcore.traces._faults import UnreadableError, listing, option, quote
 from qcore.traces._options import Options
 from qcore.traces._scan import Scan
-from qcore.traces._spacing import Extent, Spacing, find_extent, looks_cumulative
+from qcore.traces._spacing import Extent, Spacing, find_extent, looks_cumulative, near_grid
 from qcore.traces._spool import IN_MEMORY, Spool
 from qcore.traces._table import Table
 from qcore.traces._trace import MAX_SLOTS, Reading, Trace
@@ -76,16 +76,36 @@ class Interpreter:
                 raise UnreadableError(f"there are more than {MAX_SLOTS:,} slots, the limit")
         if not rows:
             raise UnreadableError("the file has no rows of data")
-        values = np.concatenate(parts)
+        values = self._without_total(np.concatenate(parts))
         self._suspect_counter(values, f", or {option('kind', 'events')} if they are times")
         slots = _slots.from_numbers(values, self._options)
-        return self._finish(slots, "numbers", rows, None, None)
+        return self._finish(slots, "numbers", len(values), None, None)
+
+    def _without_total(self, values: Floats) -> Floats:
+        """Leave out a last number that is the sum of the rest and set off from them."""
+        if self._options.cumulative or self._table.form in ("Series", "DataFrame"):
+            return values
+        rest, last = values[:-1], values[-1]
+        terms = np.count_nonzero(rest)
+        if terms < 2 or not np.isclose(rest.sum(), last, rtol=1e-9, atol=0):
+            return values
+        first, second, line = self._scan.last_lines
+        total = f"the last number, {last:.15g} on line {line}, is the sum of the others"
+        if line - second > second - first:
+            self.warnings.append(f"{total} and stands apart, so it was left out as a totals row")
+            return rest
+        if terms > 2 and self._options.kind is None:
+            self.warnings.append(
+                f"{total}; remove it if it is a totals row, or else pass {option('kind', 'counts')}"
+            )
+        return values
 
     def _timed_rows(self, spool: Spool) -> Trace:
         options, clock = self._options, self._scan.clock()
         self._scan.timed_rows(clock, spool)
         if not spool.rows:
             raise UnreadableError("the file has no rows of data")
+        self.warnings += clock.warnings
         extent = find_extent(spool, clock, self.warnings)
         kind = "counts" if options.cumulative else options.kind or self._kind(spool, extent)
         if kind == "events":
@@ -111,7 +131,8 @@ class Interpreter:
         if self._table.events or no_count:
             return "events"
         named = [name for name in self._amounts if _names.is_count(name)]
-        spacing = Spacing.of(spool.in_order(_GLANCE).times)
+        times = spool.in_order(_GLANCE).times
+        spacing = Spacing.of(times)
         if spacing.on_grid and not spacing.repeats and spool.rows > _GLANCE:
             filled = 2 * spool.rows * spacing.shortest >= extent.last - extent.first
             if named or filled or spacing.dense:
@@ -131,10 +152,10 @@ class Interpreter:
                     f"the times lie on a grid of {spell(spacing.shortest / SECOND)} with most "
                     f"marks empty, so the rows may be counts or single requests; {choice}"
                 )
-        self._suspect_counts(spacing, named, choice)
+        self._suspect_counts(times, spacing, named, choice)
         return "events"
 
-    def _suspect_counts(self, spacing: Spacing, named: list[str], choice: str) -> None:
+    def _suspect_counts(self, times: Ints, spacing: Spacing, named: list[str], choice: str) -> None:
         """Object to reading rows as events when they look like a slightly untidy count file."""
         options = self._options
         if options.value and (options.slot or SECOND) >= spacing.interval:
@@ -152,6 +173,14 @@ class Interpreter:
             self.warnings.append(
                 f"each row was taken as one request; to add up column {quote(named[0])} instead "
                 f"pass {option('value')}, or else {option('kind', 'events')}"
+            )
+        elif step := near_grid(times, spacing):
+            sizes = all(_names.is_size(name) or _names.is_duration(name) for name in self._amounts)
+            if sizes and step < SECOND:
+                return  # the log of a paced load test
+            self.warnings.append(
+                f"the times nearly fill a grid of {spell(step / SECOND)}, like counts, but each "
+                f"row was taken as one request; {choice}"
             )
 
     def _suspect_counter(self, values: Floats, other: str = "") -> None:

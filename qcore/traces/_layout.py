@@ -18,6 +18,7 @@ TIME, NUMBER, TEXT, EMPTY = "time", "number", "text", "empty"
 ONE_COLUMN = "\x1f"  # a separator that no text holds
 MAX_COLUMNS = 10_000
 _JUDGED = 120  # rows in which the header must lie
+_NO_NUMBER = re.compile(r"(?i)[+-]?(nan|inf|infinity)|<?na>?|#?n/a|null|none|#(div/0|[a-z]+)[!?]")
 _UNIT = re.compile(r"[-=:_ ]*|[(\[]\D*[)\]]|(?i:utc|gmt|local|count|bytes|req\w*(/\w+)?|[#%])")
 
 
@@ -132,6 +133,8 @@ def find_layout(rows: Sequence[Sequence[str]], *, spaced: bool = False) -> Layou
 
     def fits(at: int) -> list[bool]:
         row = rows[at]
+        if all(_NO_NUMBER.fullmatch(cell.strip()) for cell in row if cell.strip()):
+            return [True]  # a row of data that has gone missing, and no header
         return [column < len(row) and type_of(row[column]) == typed[column] for column in typed]
 
     # Times alone do not mark the first row, since "Exported,2024-03-14" may stand above it.

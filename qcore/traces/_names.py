@@ -20,6 +20,9 @@ _COUNT = frozenset(
     {"count", "counts", "cnt", "requests", "reqs", "hits", "arrivals", "calls", "queries"}
     | {"events", "jobs", "visits", "views", "rps", "qps"}
 )
+_SIZE = frozenset({"bytes", "byte", "size", "length", "len", "tokens", "token"})
+_DAY_PARTS = {"hour": "h", "hr": "h", "hh": "h", "minute": "min", "min": "min", "second": "s"}
+_DAY_FILLER = frozenset({"of", "day", "start", "beginning", "ending", "utc", "gmt", "local"})
 _LABEL = frozenset({"id", "index", "idx", "row", "status", "code", "port", "pid", "seq"})
 
 
@@ -47,6 +50,11 @@ def unit_in(name: str) -> str | None:
     return next(filter(None, units), None)
 
 
+def part_of_day(name: str) -> str | None:
+    """Return the unit of a column such as ``hour`` or ``minute_of_day`` that goes with a date."""
+    return _DAY_PARTS.get(" ".join(word for word in words(name) if word not in _DAY_FILLER))
+
+
 def is_step(name: str) -> bool:
     """Tell whether a name stands for the number of a slot."""
     return " ".join(words(name)) in _STEP
@@ -60,6 +68,11 @@ def is_count(name: str) -> bool:
     if "count" in parts and {"token", "retry", "byte", "word", "item"} & set(parts):
         return False  # the size of one request
     return bool(_COUNT.intersection(parts)) and not is_label(name)
+
+
+def is_size(name: str) -> bool:
+    """Tell whether a name stands for how large a request was."""
+    return bool(_SIZE.intersection(words(name)))
 
 
 def is_duration(name: str) -> bool:

@@ -43,11 +43,11 @@ def read_trace(
       By default it is the interval of a count file, and otherwise one second.
     - `kind`: "events" (a row a request) or "counts" (a row an interval). By default, distinct times
       on a regular grid beside a column of numbers are counts.
-    - `time`: the column of times, or a pair for a date and a time of day. Nested JSON keys are
-      joined by dots, and the columns of a file without a header are "column1", "column2", ...
+    - `time`: the column of times, or a pair for a date and a time of day or an hour. Nested JSON
+      keys are joined by dots, and the columns of a headerless file are "column1", "column2", ...
     - `value`: the column of counts, or of sizes to add up in place of counting events.
     - `unit`: of numeric times: "ns", "us", "ms", "s", "min", "h" or "d". By default it follows from
-      their size if they count from 1970, then from the column's name, and is otherwise seconds.
+      the column's name, then from their size if they count from 1970, and is otherwise seconds.
     - `dayfirst`: whether 03/04/2024 is in April. It is needed only if no row settles that.
     - `decimal`: the decimal mark, "." or ",". It is needed only if no cell settles that.
     - `cumulative`: True takes differences of a running counter; False says that it is not one.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from qcore._types import Bools, Floats, Ints
 from qcore.traces._clocks import Clock, DateClock, number_clock
 from qcore.traces._columns import MIDNIGHT, Columns
 from qcore.traces._dates import MISSING, style_of
-from qcore.traces._durations import UNITS
+from qcore.traces._durations import DAY, UNITS
 from qcore.traces._faults import UnreadableError, option, quote
 from qcore.traces._numbers import Numbers
 from qcore.traces._options import Options
@@ -41,6 +42,7 @@ class Scan:
         self._options = options
         self._footer: tuple[int, str] | None = None
         self._footer_rows = 0
+        self.last_lines: list[int] = []  # of the last three bare numbers
         self._needed = bool(
             options.value or options.cumulative or options.kind == "counts" or not columns.time
         )
@@ -58,7 +60,7 @@ class Scan:
             return True
         sample = [self._sample(at) for at in self._columns.time]
         try:
-            times = self.clock().read(sample[0] if len(sample) == 1 else _join(*sample))[0]
+            times = self._times(self.clock(), sample, reduce(_join, sample))[0]
         except UnreadableError:
             return False  # the pass itself will name the line
         times = np.sort(times[times != MISSING])
@@ -88,6 +90,21 @@ class Scan:
         except UnreadableError as error:
             raise UnreadableError(error.cause) from None  # the sample has no line numbers
 
+    def _times(self, clock: Clock, columns: list[Cells], joined: Cells) -> list[Ints]:
+        """Read the times, adding any columns of hours, minutes and seconds to their dates."""
+        if not self._columns.units:
+            return clock.read(joined)
+        elapsed, valid = np.zeros(len(joined)), np.ones(len(joined), dtype=bool)
+        longer = DAY
+        parts = zip(self._columns.time[1:], columns[1:], self._columns.units, strict=True)
+        for at, cells, unit in parts:
+            part = self._numbers(at).read(cells) * unit
+            valid &= (part >= 0) & (part <= longer)  # hours may run from 1 to 24
+            elapsed, longer = elapsed + part, unit
+        offsets = np.rint(np.where(valid, elapsed, 0)).astype(np.int64)
+        days = clock.read(columns[0])
+        return [np.where(valid & (day != MISSING), day + offsets, MISSING) for day in days]
+
     def timed_rows(self, clock: Clock, spool: Spool) -> None:
         """Put every row's time, and its amount if that may be needed, on the spool."""
         time = self._columns.time
@@ -96,12 +113,11 @@ class Scan:
         if self.value is not None and numbers:
             wanted[self.value] = numbers.kinds
         for rows in self._table.read(wanted):
-            cells = rows.cells[time[0]]
-            if len(time) == 2:
-                cells = _join(cells, rows.cells[time[1]])
+            columns = [rows.cells[at] for at in time]
+            cells = reduce(_join, columns)
             if cells.empty:
                 continue
-            readings = clock.read(cells)
+            readings = self._times(clock, columns, cells)
             kept = self._before_footer(cells, readings[0] != MISSING)
             if kept < len(cells) and self._footer is None:
                 raise self._bad_time(cells, kept, rows)
@@ -119,6 +135,7 @@ class Scan:
         for rows in self._table.read({at: numbers.kinds}):
             cells = rows.cells[at]
             if len(cells) and (kept := self._before_text(cells, numbers)):
+                self.last_lines = [*self.last_lines, *cells.index[:kept][-3:]][-3:]
                 yield self._amounts(rows, kept, numbers)
 
     def _before_text(self, cells: Cells, numbers: Numbers) -> int:
@@ -169,7 +186,8 @@ class Scan:
 
     def _check_shifted(self, rows: Rows) -> None:
         """Refuse surplus cells if numeric times could have been displaced by them."""
-        if rows.overfull and not self._columns.dated and not self._in_footer(rows.overfull):
+        numeric = self._columns.units or not self._columns.dated
+        if rows.overfull and numeric and not self._in_footer(rows.overfull):
             raise self._overfull(rows.overfull)
 
     def _in_footer(self, line: int) -> bool:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from qcore._types import Floats, Ints
+from qcore._types import Bools, Floats, Ints
 from qcore.traces._durations import SECOND, spell
 from qcore.traces._faults import UnreadableError, counted, option
 from qcore.traces._options import Options
@@ -119,14 +119,14 @@ def from_counter(rows: Chunk, extent: Extent, slot: int | None) -> Slots:
     slot = slot or interval
     if slot < (interval if spacing.on_grid else 0.9 * interval):
         _whole_intervals(slot, interval)
-    rises, resets = _rises(rows.values)
+    counter = _rises(rows.values, slot, rows.lines)
+    rises = counter.values
     count = _allowed(max(-((extent.first - extent.last) // slot), 1), slot, extent)
     total = np.append(0, np.cumsum(rises))
     at_edges = np.interp(np.arange(count + 1), (rows.times - extent.first) / slot, total)
     if (rises == np.floor(rises)).all():
         at_edges = np.rint(at_edges)  # whole requests stay whole
-    slots = Slots(np.maximum(np.diff(at_edges), 0), slot)
-    slots.remarks += [f"{counted(resets, 'reset')} of the counter"] if resets else []
+    slots = replace(counter, values=np.maximum(np.diff(at_edges), 0))
     slots.missing = int((np.rint(steps[steps > 1.75 * interval] / interval) - 1).sum())
     if slots.missing and steps.max() > slot:
         slots.warnings.append(
@@ -136,11 +136,40 @@ def from_counter(rows: Chunk, extent: Extent, slot: int | None) -> Slots:
     return slots
 
 
-def _rises(readings: Floats) -> tuple[Floats, int]:
-    """Return the differences and the number of resets. A counter that falls began again at 0."""
-    rises = np.diff(readings)
-    fell = rises < 0
-    return np.where(fell, readings[1:], rises), int(np.count_nonzero(fell))
+def _rises(readings: Floats, slot: int, lines: Ints | None = None) -> Slots:
+    """Take differences. A counter that falls far began again at 0; a dip is no work."""
+    before, after, steps = readings[:-1], readings[1:], np.diff(readings)
+    fell = steps < 0
+    follows_fall = np.append(False, fell[:-1])
+    ordinary = steps[(steps > 0) & ~follows_fall]
+    usual = np.median(ordinary) if ordinary.size else 0.0
+    reset = fell & ((after < before / 2) | ((after < 0.9 * before) & (after <= 2 * usual)))
+    dip = fell & ~reset
+    rises = np.where(reset, after, np.maximum(steps, 0))
+    # What the next reading merely wins back has been counted already.
+    regained = np.flatnonzero(dip[:-1] & (after[1:] >= before[:-1]))
+    rises[regained + 1] = after[regained + 1] - before[regained]
+    slots = Slots(rises, slot)
+
+    def first(falls: Bools) -> str:
+        at = int(np.argmax(falls))
+        where = "" if lines is None else f" on line {lines[at + 1]}"
+        return f"the counter falls from {before[at]:.15g} to {after[at]:.15g}{where}"
+
+    advice = f"correct the reading, or pass {option('cumulative', False)} if it is no counter"
+    if reset.any():
+        slots.remarks.append(f"{counted(int(reset.sum()), 'reset')} of the counter")
+        burst = np.maximum(rises, np.append(rises[1:], 0))
+        if ordinary.size and (odd := reset & (burst > 100 * max(ordinary.max(), 10))).any():
+            slots.warnings.append(
+                f"{first(odd)}, which as a reset makes a rise of {burst[odd][0]:.15g}, "
+                f"far above the others; {advice}"
+            )
+    if dip.any():
+        dips = f"{counted(int(dip.sum()), 'dip')} taken as no work"
+        slots.remarks.append(dips)
+        slots.warnings.append(f"{first(dip)}, too little for a reset ({dips}); {advice}")
+    return slots
 
 
 def from_numbers(values: Floats, options: Options) -> Slots:
@@ -149,7 +178,6 @@ def from_numbers(values: Floats, options: Options) -> Slots:
     if options.cumulative:
         if len(values) < 2:
             raise UnreadableError("a running counter needs two readings at least")
-        slots.values, resets = _rises(values)
-        slots.remarks += [f"{counted(resets, 'reset')} of the counter"] if resets else []
+        slots = _rises(values, slots.slot)
     slots.remarks += [] if options.slot else ["slots of 1 s by default"]
     return slots

@@ -13,6 +13,8 @@ from qcore.traces._faults import UnreadableError, counted
 from qcore.traces._spool import Spool
 
 _ENDS = 17  # times examined at either end for strays
+_MOST = 0.85  # the share of the rows that must fit a grid for it to be nearly full
+_STAGGERED = 8  # the most sources that are recognised when each reports at its own moment
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,34 @@ class Spacing:
         """The grid's step or, off a grid, the typical step rounded to two digits."""
         if self.on_grid:
             return self.shortest
-        unit = next(size for size in UNITS.values() if size == 1 or self.typical >= 0.95 * size)
-        return max(round(float(f"{self.typical / unit:.2g}") * unit), 1)
+        return _two_digits(self.typical)
+
+
+def _two_digits(step: int) -> int:
+    unit = next(size for size in UNITS.values() if size == 1 or step >= 0.95 * size)
+    return max(round(float(f"{step / unit:.2g}") * unit), 1)
+
+
+def near_grid(times: Ints, spacing: Spacing) -> int | None:
+    """Return the step of a grid on which nearly every mark has the same number of sorted times.
+
+    A busy log with a coarse clock fills a grid too, but with a varying number of rows a mark.
+    """
+    if len(times) < 10:
+        return None
+    if spacing.even and spacing.steps >= (3 if spacing.typical > SECOND else 9):
+        per_time = np.unique(times, return_counts=True)[1]
+        if np.bincount(per_time).max() >= _MOST * len(per_time):
+            return spacing.interval
+    if spacing.repeats > spacing.steps:
+        return None
+    times = times[:5000]
+    for sources in range(1, min(_STAGGERED, len(times) // 10) + 1):
+        steps = times[sources:] - times[:-sources]
+        step = int(np.median(steps))
+        if step and np.mean(np.abs(steps - step) <= step // (4 * sources)) >= _MOST:
+            return _two_digits(step)
+    return None
 
 
 @dataclass(frozen=True)
@@ -102,10 +130,11 @@ def find_extent(spool: Spool, clock: Clock, warnings: list[str]) -> Extent:
 
 
 def looks_cumulative(values: Floats) -> bool:
-    """Tell whether values in time order keep rising, but for a rare restart."""
+    """Tell whether values in time order keep rising, but for a rare restart or slight dip."""
     steps = np.diff(values)
     rises, falls = np.count_nonzero(steps > 0), np.flatnonzero(steps < 0)
-    restarts = bool((values[falls + 1] < values[falls] / 2).all())
+    left = values[falls + 1] / values[falls]
+    restarts = bool(((left < 0.5) | (left > 0.999)).all())
     allowed = 0 if len(steps) < 7 else max(1, len(steps) // 50)
     return bool(
         rises >= max(4, len(steps) / 10, 5 * len(falls)) and restarts and len(falls) <= allowed
