@@ -76,12 +76,17 @@ else:
 def pytest_runtest_logreport(report):
     if report.skipped or report.failed:
         reason = report.longrepr[2] if report.skipped else "failed"
-        _figures.append({"missing": report.nodeid, "reason": reason})
+        file = Path(report.location[0]).stem
+        _figures.append({"file": file, "missing": report.nodeid, "reason": reason})
 
 
 def pytest_terminal_summary(terminalreporter):
     RESULTS.parent.mkdir(exist_ok=True)
-    RESULTS.write_text(json.dumps(_figures, indent=1, default=float))
+    # A file that is run again replaces all its figures, so every ratio comes from one run.
+    earlier = json.loads(RESULTS.read_text()) if RESULTS.exists() else []
+    files = {figure["file"] for figure in _figures}
+    kept = [figure for figure in earlier if figure["file"] not in files]
+    RESULTS.write_text(json.dumps(kept + _figures, indent=1, default=float))
     for figure in _figures:
         if "row" in figure:
             terminalreporter.write_line(f"{figure['table']}: {figure['row']}")

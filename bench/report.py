@@ -129,9 +129,9 @@ def main():
     parts = [notes[0].strip(), f"**Measured on** {machine()}", "![Ratios](figures/performance.png)"]
     for section in SECTIONS.values():
         parts += [f"## {section}", method.get(section, "").strip()]
-        for name, rows in tables.items():
+        for name, rows in sorted(tables.items(), key=lambda item: "row" in item[1][0]):
             if homes[name] == section:
-                title = name.removeprefix(f"{section}: ")
+                title = re.sub(f"^({section}:|Compositional:|Product-form) ", "", name)
                 body = timings(rows) if "seconds" in rows[0] else table([r["row"] for r in rows])
                 parts += [f"### {title[0].upper()}{title[1:]}", body]
     if missing := [f"- `{f['missing']}`: {f['reason']}" for f in figures if "missing" in f]:

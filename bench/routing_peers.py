@@ -25,32 +25,31 @@ def with_numpy(law, slots, copies=16_384):
 
 
 @functools.cache
-def _jax_run(law, length, copies):
-    """A scan over batches, in single precision, with Poisson draws by table."""
+def _jax_scan(law):
+    """In single precision, with Poisson draws by table."""
     import jax
     import jax.numpy as jnp
 
     def draw(u, mean):
         if law == "exponential":
             return -mean * jnp.log1p(-u)
-        steps = jnp.asarray(poisson.cdf(np.arange(18), mean), jnp.float32)
+        steps = poisson.cdf(np.arange(18), mean).astype(np.float32)
         return sum((u > step).astype(jnp.float32) for step in steps)
 
-    def slot(queue, key):
-        u = jax.random.uniform(key, (5, copies))
+    def slot(queue, u):
         held = queue + 0.5 * draw(u[0], 4.0)
-        return jnp.maximum(held * (u[1:3] >= 0.1) - draw(u[3:], 3.0), 0), 0.1 * held.sum()
+        return jnp.maximum(held * (u[1:3] >= 0.1) - draw(u[3:], 3.0), 0), 0.1 * held.mean(1).sum()
 
-    @jax.jit
-    def run(key):
-        keys = jax.random.split(key, WARM_UP + length)
-        return jax.lax.scan(slot, jnp.zeros((2, copies)), keys)[1][WARM_UP:].mean() / copies
-
-    return lambda: float(run(jax.random.key(1, impl="rbg")))
+    return jax.jit(lambda queue, uniforms: jax.lax.scan(slot, queue, uniforms))
 
 
-def with_jax(law, slots, copies=2048):
-    return _jax_run(law, slots // copies, copies)()
+def with_jax(law, slots, copies=1024, block=64):
+    """NumPy makes the uniform numbers, since JAX's own generators are far slower on a processor."""
+    rng, queue, drops = np.random.default_rng(1), np.zeros((2, copies), np.float32), []
+    for _ in range(slots // (copies * block)):
+        queue, dropped = _jax_scan(law)(queue, rng.random((block, 5, copies), np.float32))
+        drops.append(np.asarray(dropped))
+    return float(np.concatenate(drops)[WARM_UP:].mean())
 
 
 @njit

@@ -32,11 +32,18 @@ def simulate(timed, table, case, contender, model, policy, slots, **options):
     def run():
         return routing.simulate(model, policy, slots=slots, rng=1, **options)
 
-    return timed(table, case, contender, run, count=slots, unit="slot", rounds=9).drop_rate
+    return timed(table, case, contender, run, count=slots, unit="slot", rounds=20).drop_rate
 
 
-@pytest.mark.parametrize("contender", [*KERNELS, "Numba, plain", "Numba, tuned", "JAX", "NumPy"])
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize(
+    ("law", "contender"),
+    [
+        (law, contender)
+        for law in LAWS
+        for contender in (*KERNELS[::-1], "Numba, plain", "Numba, tuned", "JAX", "NumPy")
+        if (law, contender) != ("exponential", "Numba, tuned")  # which draws from tables
+    ],
+)
 def test_constant_split(timed, monkeypatch, law, contender):
     case, truth = f"constant split, {law}", routing.exact(system(law), EVEN).drop_rate.mean
     if contender in KERNELS:
@@ -50,15 +57,13 @@ def test_constant_split(timed, monkeypatch, law, contender):
 
     if contender == "JAX":
         pytest.importorskip("jax")
-    if (contender, law) == ("Numba, tuned", "exponential"):
-        pytest.skip("the tuned loop draws from tables, so it is for Poisson laws alone")
     run, slots = {
         "Numba, plain": (getattr(yardsticks, f"plain_{law}"), 2**20),
         "Numba, tuned": (yardsticks.tuned_poisson, 2**23),
         "JAX": (lambda slots: peers.with_jax(law, slots), 2**22),
         "NumPy": (lambda slots: peers.with_numpy(law, slots), 2**23),
     }[contender]
-    options = {"count": slots, "unit": "slot", "rounds": 2 if contender == "NumPy" else 9}
+    options = {"count": slots, "unit": "slot", "rounds": 9 if "Numba" in contender else 2}
     warm = None if contender == "NumPy" else lambda: run(slots)
     assert agrees(
         timed(SLOTS, case, contender, lambda: run(slots), warm=warm, **options), truth, slots
@@ -86,7 +91,7 @@ def test_other_policies(timed, monkeypatch, name, contender):
     truth = routing.simulate(system(), POLICIES[name], slots=1e7, rng=2).drop_rate
     if contender in KERNELS:
         monkeypatch.setattr(_lanes, "kernel", load("routing", contender))
-        found = simulate(timed, SLOTS, case, contender, system(), POLICIES[name], 2e7)
+        found = simulate(timed, SLOTS, case, contender, system(), POLICIES[name], 1e7)
         assert abs(found.mean - truth.mean) < 5 * truth.stderr
         return
     pytest.importorskip("numba")
@@ -122,7 +127,7 @@ def test_growth_in_servers(timed, name, servers):
 def test_threads(timed, workers):
     contender = "qcore" if workers == 1 else f"qcore, {workers} threads"
     found = simulate(
-        timed, "Routing: threads", "poisson", contender, system(), EVEN, 2e8, workers=workers
+        timed, "Routing: threads", "poisson", contender, system(), EVEN, 1e8, workers=workers
     )
     assert abs(found.mean - 0.5433338441) < 4 * found.stderr
 

@@ -63,7 +63,8 @@ def with_spsa(slots, seed):
     def objective(z, seed=0):
         return simulator(z, slots // (2 * steps + 1), int(seed))
 
-    found = noisyopt.minimizeSPSA(objective, np.zeros(3), niter=steps, a=0.25, alpha=1, c=0.005)
+    options = {"niter": steps, "a": 0.1, "alpha": 1, "c": 0.005, "bounds": [(-0.1, 0.1)] * 3}
+    found = noisyopt.minimizeSPSA(objective, np.zeros(3), **options)
     return simulator.weights(found.x)
 
 
@@ -89,7 +90,8 @@ def test_best_split(record, name):
             weights = SEARCHES[name](slots, seed)
             seconds.append(time.perf_counter() - start)
             excess.append(routing.exact(FOUR, ConstantSplit(weights)).drop_rate.mean / LEAST - 1)
-        assert -1e-9 < np.median(excess) < 0.05
+        # These budgets pay for few of the pattern search's polls, or none.
+        assert -1e-9 < np.median(excess) < (0.16 if "pattern" in name else 1e-3)
         row |= {
             f"excess, {label} slots": np.median(excess),
             f"seconds, {label}": np.median(seconds),

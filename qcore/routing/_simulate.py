@@ -10,7 +10,7 @@ from qcore._kernels import draws
 from qcore._laws import Exponential
 from qcore._runner import Job, Session
 from qcore._samplers import Samplers
-from qcore._seeds import numpy_generator
+from qcore._seeds import generator_state, numpy_generator
 from qcore._types import Floats, Path, Rng, State, Workers
 from qcore.routing import _lanes as lanes
 from qcore.routing._lanes import LANES
@@ -21,6 +21,8 @@ from qcore.routing._system import System, as_system
 from qcore.routing._verdict import conclude, doubt, estimates
 
 _FEWEST_PASSES = 8
+# Streams of their own, so that calls with one seed have common random numbers whatever the warm-up.
+_START, _MEASURED = 0, 1
 _UNIT_EXPONENTIAL = Samplers([Exponential(1)])
 
 
@@ -83,7 +85,8 @@ def simulate(
 def warm_up(ahead: Outlook, slots: float) -> int:
     """Slots a lane, enough for the start to fade well below the standard error."""
     folds = 4 + 0.5 * draws.log(max(slots / max(ahead.memory, 1), 1))
-    return math.ceil(min(folds * ahead.memory + 8, 1e18))
+    # A power of two, so that neighbouring settings with one seed share their warm-up's draws too.
+    return 1 << int(min(folds * ahead.memory + 4, 1e18)).bit_length()
 
 
 class Measure(Job):
@@ -131,7 +134,8 @@ class Measure(Job):
         system = self.system
         state = lanes.new_state(system, *self.address, index)
         if self.ahead.start.any():
-            backlog = _UNIT_EXPONENTIAL.draw(state["generator"], 0, state["queue"][0].size)
+            generator = generator_state(*self.address, index, _START)
+            backlog = _UNIT_EXPONENTIAL.draw(generator, 0, state["queue"][0].size)
             state["queue"][0] = backlog.reshape(-1, LANES) * self.ahead.start[:, None]
         if self.scattered:
             rng = numpy_generator(*self.address, index)
@@ -143,13 +147,15 @@ class Measure(Job):
         state.update(
             warmed=0, warm=self.warm, measured=0, sums=np.zeros((3, *state["queue"][0].shape))
         )
-        state["mark"] = state["queue"][0].copy()
+        state.update(index=index, mark=state["queue"][0].copy())
         return state
 
     def advance(self, state: State) -> float:
         if state["warmed"] < state["warm"]:
             self._warm(state)
             return 0
+        if not state["measured"]:
+            state["generator"] = generator_state(*self.address, state["index"], _MEASURED)
         slots = min(self.chunk, self.length - state["measured"])
         state["sums"] += self._run(state, slots)
         state["measured"] += slots

@@ -113,7 +113,7 @@ print(reports[0].to_dict())
 def test_a_seed_gives_the_same_bits_on_every_machine():
     system = routing.System(qcore.Exponential(4), [qcore.Poisson(3), qcore.Poisson(20)], 0.1)
     report = routing.simulate(system, routing.ConstantSplit([0.5, 0.5]), slots=10**5, rng=1)
-    assert report.drop_rate.mean.hex() == "0x1.182b3d06188a3p-1"
+    assert report.drop_rate.mean.hex() == "0x1.1736ea2021018p-1"
 
 
 amounts = arrays(float, (12, 3), elements=st.floats(0, 1e6))

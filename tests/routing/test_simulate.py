@@ -182,3 +182,14 @@ def test_reports_print_and_convert(capsys):
     assert (
         json.loads(json.dumps(report.to_dict()))["backlog"]["mean"] == report.backlog.mean.tolist()
     )
+
+
+def test_one_seed_gives_common_random_numbers_to_neighbouring_settings():
+    shares = np.linspace(0.5, 0.7, 21)
+    policies = [ConstantSplit([share, 1 - share]) for share in shares]
+    found = [routing.simulate(BASIC, policy, slots=1e5, rng=1).drop_rate for policy in policies]
+    errors = [
+        f.mean - routing.exact(BASIC, p).drop_rate.mean
+        for f, p in zip(found, policies, strict=True)
+    ]
+    assert np.diff(errors).std() < 0.2 * found[0].stderr
