@@ -47,6 +47,30 @@ def timed(benchmark, request):
 
 
 @pytest.fixture
+def raced(benchmark, request):
+    """As `timed`, for a dict of contenders, each a function and its count. Returns their answers.
+
+    They take turns, so that a machine whose speed drifts treats them all alike.
+    """
+
+    def run(table, case, contenders, *, unit, rounds):
+        times, answers = {name: [] for name in contenders}, {}
+
+        def one_round():
+            for name, (function, count) in contenders.items():
+                start = time.perf_counter()
+                answers[name] = function()
+                times[name].append((time.perf_counter() - start) / count)
+
+        benchmark.pedantic(one_round, rounds=rounds)
+        for name, seconds in times.items():
+            _note(request, table=table, case=case, contender=name, seconds=min(seconds), unit=unit)
+        return answers
+
+    return run
+
+
+@pytest.fixture
 def record(request):
     """`record(table, {"column": value, ...})` adds a row to a table of any other figures."""
     return lambda table, row: _note(request, table=table, row=row)

@@ -113,7 +113,8 @@ def machine():
     return (
         f"{named[1] if named else platform.processor()}, {os.cpu_count()} cores, "
         f"{config['platform']}. qcore {config['qcore']} on its {config['simd']} kernel, Python "
-        f"{config['python']}, NumPy {config['numpy']}, SciPy {config['scipy']}, {', '.join(versions)}."
+        f"{config['python']}, NumPy {config['numpy']}, SciPy {config['scipy']}, "
+        f"{', '.join(versions)}."
     )
 
 

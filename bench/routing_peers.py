@@ -14,7 +14,7 @@ WARM_UP = 50
 SLOPES, OFFSETS = np.array([1.0, 2.0]), np.array([0.0, 1.0])
 
 
-def with_numpy(law, slots, copies=16_384):
+def with_numpy(law, slots, copies=4096):
     rng, queue, dropped = np.random.default_rng(1), np.zeros((2, copies)), 0.0
     draw, length = getattr(rng, law), slots // copies
     for slot in range(WARM_UP + length):

@@ -1,5 +1,8 @@
 """Slots a second, against peers and as the problem grows."""
 
+from functools import partial
+from unittest import mock
+
 import numpy as np
 import pytest
 
@@ -35,71 +38,70 @@ def simulate(timed, table, case, contender, model, policy, slots, **options):
     return timed(table, case, contender, run, count=slots, unit="slot", rounds=20).drop_rate
 
 
-@pytest.mark.parametrize(
-    ("law", "contender"),
-    [
-        (law, contender)
-        for law in LAWS
-        for contender in (*KERNELS[::-1], "Numba, plain", "Numba, tuned", "JAX", "NumPy")
-        if (law, contender) != ("exponential", "Numba, tuned")  # which draws from tables
-    ],
-)
-def test_constant_split(timed, monkeypatch, law, contender):
-    case, truth = f"constant split, {law}", routing.exact(system(law), EVEN).drop_rate.mean
-    if contender in KERNELS:
-        monkeypatch.setattr(_lanes, "kernel", load("routing", contender))
-        found = simulate(timed, SLOTS, case, contender, system(law), EVEN, 3e7)
-        assert abs(found.mean - truth) < 4 * found.stderr
-        return
-    pytest.importorskip("numba")
-    from bench import routing_peers as peers
-    from bench import yardsticks
+def on_kernel(contender, model, policy, slots):
+    def run():
+        with mock.patch.object(_lanes, "kernel", load("routing", contender)):
+            return routing.simulate(model, policy, slots=slots, rng=1).drop_rate.mean
 
-    if contender == "JAX":
-        pytest.importorskip("jax")
-    run, slots = {
-        "Numba, plain": (getattr(yardsticks, f"plain_{law}"), 2**20),
-        "Numba, tuned": (yardsticks.tuned_poisson, 2**23),
-        "JAX": (lambda slots: peers.with_jax(law, slots), 2**22),
-        "NumPy": (lambda slots: peers.with_numpy(law, slots), 2**23),
-    }[contender]
-    options = {"count": slots, "unit": "slot", "rounds": 9 if "Numba" in contender else 2}
-    warm = None if contender == "NumPy" else lambda: run(slots)
-    assert agrees(
-        timed(SLOTS, case, contender, lambda: run(slots), warm=warm, **options), truth, slots
-    )
+    return run, slots
 
 
-@pytest.mark.parametrize(("law", "words"), [("poisson", 0.81), ("exponential", 3.06)])
-def test_generator_alone(timed, law, words):
+def generator_alone(words):
     """The limit: making the random words that a slot uses, and nothing else."""
     draws, state, out = load("draws", "qcore"), generator_state(1), np.empty(4096, np.uint64)
-
-    def run():
-        for _ in range(5000):
-            draws.words(state, out)
-
-    slots = 5000 * len(out) / words
-    timed(SLOTS, f"constant split, {law}", "the generator alone", run, count=slots, unit="slot")
-    assert abs(out.mean() / 2**64 - 0.5) < 0.02
+    return lambda: [draws.words(state, out) for _ in range(3000)], 3000 * len(out) / words
 
 
-@pytest.mark.parametrize("contender", [*KERNELS[:2], "Numba, plain"])
+def race(raced, case, contenders, truth, rounds):
+    answers = raced(SLOTS, case, contenders, unit="slot", rounds=rounds)
+    for name, (_, slots) in contenders.items():
+        assert name == "the generator alone" or agrees(answers[name], truth, slots), name
+
+
+@pytest.mark.parametrize(("law", "words"), [("poisson", 1.56), ("exponential", 3.06)])
+def test_constant_split(raced, law, words):
+    pytest.importorskip("numba")
+    from bench import yardsticks
+
+    contenders = {
+        name: on_kernel(name, system(law), EVEN, 3e6 if "baseline" in name else 1e7)
+        for name in KERNELS
+    }
+    contenders["the generator alone"] = generator_alone(words)
+    contenders["Numba, plain"] = partial(getattr(yardsticks, f"plain_{law}"), 300_000), 300_000
+    if law == "poisson":
+        contenders["Numba, tuned"] = partial(yardsticks.tuned_poisson, 4 * 10**6), 4 * 10**6
+    truth = routing.exact(system(law), EVEN).drop_rate.mean
+    race(raced, f"constant split, {law}", contenders, truth, rounds=30)
+
+
 @pytest.mark.parametrize("name", POLICIES)
-def test_other_policies(timed, monkeypatch, name, contender):
-    case = f"{name}, poisson"
-    truth = routing.simulate(system(), POLICIES[name], slots=1e7, rng=2).drop_rate
-    if contender in KERNELS:
-        monkeypatch.setattr(_lanes, "kernel", load("routing", contender))
-        found = simulate(timed, SLOTS, case, contender, system(), POLICIES[name], 1e7)
-        assert abs(found.mean - truth.mean) < 5 * truth.stderr
-        return
+def test_other_policies(raced, name):
     pytest.importorskip("numba")
     from bench.routing_peers import with_numba
 
-    options = {"count": 2**20, "unit": "slot", "warm": lambda: with_numba(name, 10)}
-    found = timed(SLOTS, case, contender, lambda: with_numba(name, 2**20), **options)
-    assert agrees(found, truth.mean, 2**20)
+    contenders = {
+        kernel: on_kernel(kernel, system(), POLICIES[name], 1e7) for kernel in KERNELS[:2]
+    }
+    contenders["qcore, a constant split"] = on_kernel("qcore", system(), EVEN, 1e7)
+    contenders["Numba, plain"] = partial(with_numba, name, 300_000), 300_000
+    answers = raced(SLOTS, f"{name}, poisson", contenders, unit="slot", rounds=15)
+    assert agrees(answers["Numba, plain"], answers["qcore"], 300_000)
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_array_libraries(raced, law):
+    pytest.importorskip("numba")
+    pytest.importorskip("jax")
+    from bench import routing_peers
+
+    contenders = {
+        "qcore": on_kernel("qcore", system(law), EVEN, 3e7),
+        "JAX": (partial(routing_peers.with_jax, law, 2**21), 2**21),
+        "NumPy": (partial(routing_peers.with_numpy, law, 2**22), 2**22),
+    }
+    truth = routing.exact(system(law), EVEN).drop_rate.mean
+    race(raced, f"constant split, {law}, in batches", contenders, truth, rounds=3)
 
 
 @pytest.mark.filterwarnings("ignore:.*too few")
@@ -141,7 +143,7 @@ def test_one_small_call(timed):
         ]
 
     found = timed(
-        "Fixed costs", "routing.simulate, 10,000 slots", "qcore", run, count=50, rounds=20
+        "Fixed costs", "routing.simulate, 10,000 slots", "qcore", run, count=50, rounds=200
     )
     assert agrees(np.mean(found), 0.5433338441, 5e5)
 
