@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,8 @@ from hypothesis import HealthCheck, settings
 from qcore import _kernels
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# A background job ignores SIGINT, and so would the children in the tests of Ctrl-C.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "qcore",

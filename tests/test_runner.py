@@ -99,13 +99,11 @@ def test_a_dask_cluster_gives_the_same_bits_when_a_worker_is_killed():
 @pytest.mark.parametrize("nested", [False, True])
 def test_ctrl_c_ends_the_run_and_its_threads(workers, nested):
     timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         timer.start()
         if nested:
             qcore.sweep(lambda slots, rng: simulate(slots), {"slots": [1e14] * 3}, workers=workers)
         simulate(1e14, workers=workers)
-    signal.signal(signal.SIGINT, before)
     for thread in threading.enumerate():
         if thread.name.startswith("qcore"):
             thread.join(30)
