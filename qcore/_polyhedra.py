@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -61,7 +63,7 @@ def enclose(rows: Floats, limits: Floats, lower: Floats, upper: Floats) -> tuple
     box = np.array(propagate(rows, limits, *propagate(rows[::-1], limits[::-1], lower, upper)))
     if len(rows) > 1 and 2 * size <= _MOST_PROGRAMMES:
         unit = np.abs(limits).max() or 1.0  # the solver's tolerances are absolute
-        bounds = np.column_stack([lower, upper]) / unit
+        bounds: Any = np.column_stack([lower, upper]) / unit
         for side, sign in enumerate((1, -1)):
             for j, direction in enumerate(sign * np.eye(size)):
                 found = linprog(direction, A_ub=rows, b_ub=limits / unit, bounds=bounds)

@@ -67,7 +67,8 @@ def _constants(system: System, policy: Policy, error: float) -> Floats:
     second = policy._spread(rate, 1.0, system._variance / system._rate**2) + rate**2
 
     def of_length(miss: Floats) -> Floats:
-        return (1 - p) * ((1 + p / miss) ** 2 + np.maximum(p / miss - 1, 0) ** 2)
+        term: Floats = (1 - p) * ((1 + p / miss) ** 2 + np.maximum(p / miss - 1, 0) ** 2)
+        return term
 
     with np.errstate(all="ignore"):
         miss = error / system._rate / (len(p) * p)
