@@ -67,7 +67,7 @@ def enclose(rows: Floats, limits: Floats, lower: Floats, upper: Floats) -> tuple
         for side, sign in enumerate((1, -1)):
             for j, direction in enumerate(sign * np.eye(size)):
                 found = linprog(direction, A_ub=rows, b_ub=limits / unit, bounds=bounds)
-                if found.status == 0:
+                if found.status == 0 and found.x is not None:
                     box[side, j] = np.clip(found.x[j] * unit, box[0, j], box[1, j])
     return box[0], box[1]
 
