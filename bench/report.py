@@ -96,7 +96,7 @@ def chart(tables, path):
     axes.bar_label(drawn, [number(value) for value in values], padding=3, fontsize=8)
     axes.set_yticks(range(len(bars)), labels, fontsize=8)
     axes.set(xscale="log", xlabel="the peer's time over qcore's (red: qcore is slower)")
-    axes.set(xlim=(min(1, *values) / 2, 3 * max(values)), ylim=(len(bars), -1))
+    axes.set(xlim=(min(1, *values) / 4, 6 * max(values)), ylim=(len(bars), -1))
     axes.axvline(1, color="black", linewidth=0.8)
     figure.savefig(path, dpi=90)
 
