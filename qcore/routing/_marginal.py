@@ -44,7 +44,6 @@ def best_split(
     system, weights, total = search.system, start.copy(), float(start[free].sum())
     variants = 1 if kind is ConstantSplit else 2
     # Stages that see only part of a trace can mislead. Then the start gets a last word.
-    memory = outlook(system, kind(start)).memory
     contest = slots // (10 * LANES) if slots < 10 * LANES * len(system._trace) else 0
     approach, averaged = _lengths((slots // LANES - 2 * contest) // variants)
     radius = np.where(free, (weights + total / free.sum()) / 2, 0)
