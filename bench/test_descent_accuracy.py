@@ -15,7 +15,7 @@ def test_every_mode_reaches_the_statistical_limit(record, mode):
         network, scaled = case.network(), []
         least = descent.exact(network).fun
         for seed in range(40):
-            history = descent.minimize(network, 4000, mode=mode, rng=seed).history
+            history = descent.minimize(network, samples=4000, mode=mode, rng=seed).history
             late = history["step"] >= 400
             scaled.append(np.mean(history["step"][late] * (case.dual(history["x"][late]) + least)))
         ratio = np.mean(scaled) / networks.GAP_CONSTANT[capped]
@@ -26,7 +26,7 @@ def test_every_mode_reaches_the_statistical_limit(record, mode):
 
 def test_standby_saves_updates(record):
     network = networks.ten_nodes(True).network()
-    runs = [descent.minimize(network, 1e5, standby=0.9, rng=seed) for seed in range(4)]
+    runs = [descent.minimize(network, samples=1e5, standby=0.9, rng=seed) for seed in range(4)]
     updates = np.mean([run.updates for run in runs])
     record("Standby at 0.9, ten nodes", {"steps": 100_000, "updates a node": updates})
     assert updates < 1000
@@ -47,7 +47,7 @@ def test_coverage(record, name, capped, samples, seeds):
         networks.ten_nodes(capped) if name == "ten nodes" else networks.topology(name)
     ).network()
     truth = descent.exact(network)
-    runs = [descent.minimize(network, samples, rng=seed) for seed in range(seeds)]
+    runs = [descent.minimize(network, samples=samples, rng=seed) for seed in range(seeds)]
     row = {"graph": name.split("/")[-1] + ", with capacities" * capped, "runs": seeds}
     for field in ("prices", "flows", "mean_flows", "cost"):
         low, high = np.array([run[field].interval() for run in runs]).swapaxes(0, 1)

@@ -23,8 +23,8 @@ MAX_SAMPLES = 10**15  # counts stay exact in a float
 
 def minimize(
     problem: FlowNetwork | Problem,
-    samples: float | None = None,
     *,
+    samples: float | None = None,
     method: str = "descent",
     mode: str | None = None,
     scaling: str = "newton",
@@ -39,55 +39,31 @@ def minimize(
     callback: Callable[[Result], object] | None = None,
     checkpoint: Path | None = None,
 ) -> Result:
-    """Minimise an expected cost by descent on the average of ever more samples.
+    """Minimise the expected cost of a `FlowNetwork` or a `Problem`, from ever more samples.
 
-    Parameters
-    ----------
-    problem : FlowNetwork or Problem
-        What to solve.
-    samples : int
-        How many to draw. Of observed rows, the first `samples` are used, and by default all.
-    method : "descent" or "sa"
-        "sa" is the baseline: a projected step on each sample's gradient, and the iterates' mean.
-    mode : None, "cyclic", "random", "jacobi" or "southwell"
-        How blocks (a network's nodes) take their steps: in turn, in a new random order each time,
-        all from one point, or only the most promising. None solves each model by Newton's
-        method on all blocks at once, but means "cyclic" if `scaling` or `standby` is set.
-    scaling : "newton", "diagonal" or "identity"
-        What scales a block's gradient: its Hessian, that Hessian's diagonal, or nothing.
-    standby : float
-        A block rests while a chi-square test at this confidence level can't tell its gradient
-        from noise. 0 turns the test off; 0.8 saves most updates for little delay.
-    schedule : function or list, optional
-        The number of samples at step 1, 2, ... By default a network with a `mode` adds one
-        a step, and otherwise they grow geometrically.
-    step, decay : float, optional
-        For "sa", step k has the length `step * k**-decay`. They default to 1 and 0.6.
-    price_bound : float, optional
-        A fixed limit on a network's prices and tolls. By default it grows as needed.
-    rng : None, int or Generator
-        The source of randomness. A seed gives every method the same samples.
-    workers : int, Executor or Dask Client
-        Share the drawing of a network's samples. The steps themselves run in this thread.
-    progress : bool
-        Show a progress bar.
-    callback : function, optional
-        Gets the Result so far, without error bars, as the history grows. It may raise
-        StopIteration.
-    checkpoint : path, optional
-        A file from which the same call resumes.
+    The search draws `samples` samples, and a final check a quarter as many again. Of observed rows
+    it takes the first `samples`, and by default all. `schedule`, a list or a function of the step,
+    gives their number at step 1, 2, ...
 
-    Returns
-    -------
-    Result
-        `x` minimises the average over the `samples` used (for "sa", it is the iterates' mean), with
-        standard errors `x_stderr`. `updates` counts each block's steps; it and `history` leave out
-        the last polish that follows a block mode.
+    By default each step is Newton's method on all variables. With a `mode`, blocks (a network's
+    nodes) move in turn ("cyclic"), in a new order each time ("random"), all from one point
+    ("jacobi"), or only the most promising ("southwell"). `scaling` divides a block's gradient by
+    its Hessian ("newton"), by that Hessian's "diagonal" or by the "identity". A block rests while a
+    chi-square test at the confidence level `standby` can't tell its gradient from noise. Either of
+    these options without a `mode` means "cyclic". `method="sa"` is the baseline: step k follows one
+    sample's gradient by `step * k**-decay` (1 and 0.6 by default), and the answer is the iterates'
+    mean. `price_bound` fixes the limit on a network's prices and tolls, which otherwise grows.
 
-        For a network, `x` holds the prices and then any tolls, and `fun` is the least cost on the
-        samples. `cost`, `prices`, `tolls`, `flows` (while an edge is up) and `mean_flows` are
-        Estimates. `maxcv` is the largest imbalance or overload on the samples. If `success` is
-        false, `at_fault` lists the nodes to blame.
+    `rng` gives every method the same samples. `workers` share the drawing of a network's samples
+    for the default method. `progress` shows a bar, and the same call resumes from the file
+    `checkpoint`. `callback` gets the result so far, without error bars, and may raise
+    StopIteration.
+
+    The result has `x` with its `x_stderr`, and `fun`, the objective on the `samples` used.
+    `updates` counts each block's steps; it and `history` leave out the polish that ends a block
+    mode. For a network, `x` holds the prices and then any tolls. `cost`, `prices`, `tolls`, `flows`
+    (while an edge is up) and `mean_flows` are Estimates, `maxcv` is the largest imbalance or
+    overload on the samples, and `at_fault` lists the nodes to blame if `success` is false.
     """
     if not isinstance(problem, FlowNetwork | Problem):
         raise TypeError(f"problem must be a FlowNetwork or a Problem, not {check.show(problem)}")
@@ -137,20 +113,10 @@ def _plan(problem: FlowNetwork | Problem, settings: Settings, samples: Any, give
 
 
 def exact(network: FlowNetwork, *, price_bound: float | None = None) -> Result:
-    """Solve a network on the true means of its supplies and availabilities.
+    """The result of `minimize` with no error, from the true means of a `network`.
 
-    Parameters
-    ----------
-    network : FlowNetwork
-        If it was built from observations, their means stand in, and the error bars say how
-        far off they may be.
-    price_bound : float, optional
-        As for `minimize`.
-
-    Returns
-    -------
-    Result
-        With the same fields as from `minimize`, and standard errors of 0.
+    For a network built from observations, their means stand in, and the error bars say how far off
+    those may be. `price_bound` is as for `minimize`.
     """
     check.instance(network, "network", FlowNetwork, "a FlowNetwork")
     if network._observed:

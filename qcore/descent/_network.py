@@ -20,39 +20,20 @@ from qcore.descent._topology import Names, by_column, by_node, length, listed, r
 class FlowNetwork(Model):
     """A network whose nodes fail and whose supplies vary.
 
-    An edge is up while both its ends are, and a flow `x` on it costs `2 cosh(gamma x)`. The aim is
-    the least expected cost at which, in the mean, every node sends out its supply and keeps
-    within its capacity.
+    `edges` lists pairs (tail, head) of names, or of node numbers from 0. Flow may run either way,
+    and counts as positive from tail to head. An edge is up while both its ends are, and a flow `x`
+    on it costs `2 cosh(gamma x)`, so `gamma` (one number, or one an edge) is about 1 over the flow
+    that an edge carries with ease. The aim is the least expected cost at which, in the mean, every
+    node sends out its supply and keeps within its capacity.
 
-    Parameters
-    ----------
-    edges : pairs (tail, head)
-        Node numbers from 0, or names. Flow may run either way, and counts as positive from tail
-        to head. Parallel edges are allowed.
-    supply : one number or law a node
-        Positive at sources and negative at sinks. The means must sum to 0 on each connected part.
-        One frozen SciPy law with array parameters, such as `stats.norm(means, 0.1)`, also serves.
-    availability : number, or one a node
-        The probability that a node is up. Nodes fail independently.
-    gamma : number, or one an edge
-        How steeply cost rises: about 1 over the flow that an edge carries with ease.
-    capacity : number, or one a node, optional
-        A cap on the mean of the absolute flows on a node's edges, summed, so that flow passing
-        through counts twice. `numpy.inf` leaves a node without one.
-    nodes : list of names, optional
-        The order of the nodes. By default, names are taken as they first appear in `edges`.
+    `supply` has a number or a law for each node, positive at sources, or is one SciPy law with
+    array parameters. The means must sum to 0 on each connected part. `availability` is the
+    probability that a node is up, independently of the others. `capacity` caps the summed absolute
+    flows on a node's edges, so that flow passing through counts twice. Each of the three may be one
+    value for all, or a dict: a node left out has no supply, never fails and has no cap.
 
-    `supply`, `availability` and `capacity` may also map names to values. A node that is left out
-    has no supply, never fails and has no cap.
-
-    Attributes
-    ----------
-    edges : array of shape (edges, 2)
-        The tail and head of each edge, as positions in `nodes`.
-    nodes : sequence
-        The names, in the order that all arrays follow.
-    gamma, capacity : arrays
-        One entry an edge, and one a node (or None).
+    `nodes` lists the names in the order that all arrays follow, by default as they first appear in
+    `edges`. The attribute `edges` holds positions in it.
     """
 
     __module__ = "qcore.descent"
@@ -102,16 +83,10 @@ class FlowNetwork(Model):
     ) -> Self:
         """A network known from a log, in which failures and supplies may depend on each other.
 
-        Parameters
-        ----------
-        edges, gamma, capacity, nodes
-            As for `FlowNetwork`.
-        up : array or DataFrame of shape (rows, nodes)
-            Whether each node was up, in the order of time. A DataFrame's columns are matched
-            to the nodes by name.
-        supply : array or DataFrame of shape (rows, nodes)
-            Each node's supply at the same moments; or one row that holds for all. The means must
-            balance to within their sampling error.
+        `up` says whether each node was up, with a row for each moment in the order of time and a
+        column for each node. `supply` has the same shape, or is one row that holds for all; its
+        means must balance to within their sampling error. A DataFrame's columns are matched to the
+        nodes by name. `edges`, `gamma`, `capacity` and `nodes` are as for `FlowNetwork`.
         """
         self = cls.__new__(cls)
         shape = getattr(up, "shape", None) or (
@@ -142,17 +117,11 @@ class FlowNetwork(Model):
         gamma: Any = "gamma",
         capacity: Any = "capacity",
     ) -> Self:
-        """A network from a NetworkX graph, in the order of `graph.nodes` and `graph.edges`.
+        """A network from a NetworkX `graph`, in the order of `graph.nodes` and `graph.edges`.
 
-        Parameters
-        ----------
-        graph : networkx.Graph, DiGraph, MultiGraph or MultiDiGraph
-            Flow may run against the direction of an edge.
-        supply, availability, capacity
-            The name of a node attribute, or values as for `FlowNetwork`. A node without the
-            attribute has no supply, never fails and has no cap.
-        gamma
-            The name of an edge attribute (1 where it is absent), or values as for `FlowNetwork`.
+        `supply`, `availability` and `capacity` each name a node attribute, and `gamma` an edge
+        attribute; or they give values as for `FlowNetwork`, whose defaults hold where an attribute
+        is absent. Flow may run against the direction of an edge.
         """
         if not (hasattr(graph, "adj") and hasattr(graph, "nodes")):
             raise TypeError(f"graph must be a NetworkX graph, not {check.show(graph)}")

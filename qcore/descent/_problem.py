@@ -20,21 +20,14 @@ MAX_VARIABLES = 1000  # the Hessian is dense
 class Problem(Model):
     """Minimise `E loss(x, xi)` for `x` in a box.
 
-    Parameters
-    ----------
-    loss : function(x, xi)
-        One number for one sample, in plain NumPy; both arguments are vectors. It is traced, so it
-        needs no derivatives. It may have kinks, as `np.maximum` gives, but no jumps.
-    noise : laws, observed rows, or function(rng, n)
-        The source of `xi`: a list of independent laws, an array or DataFrame with one row an
-        observation, or a function that draws n rows.
-    domain : qcore.Box
-        Bounds may be infinite.
-    x0 : array_like
-        Where to start; it is moved into the box.
-    blocks : list, optional
-        The variables that a block mode moves together: lists of indices, such as `[[0, 2], [1]]`,
-        or the sizes of consecutive runs, such as `[2, 1]`. By default all form one block.
+    `loss(x, xi)` gives one number for one sample, in plain NumPy on two vectors. It is traced, so
+    it needs no derivatives. It may have kinks, as `np.maximum` gives, but no jumps. `noise` is the
+    source of `xi`: a list of independent laws, an array or DataFrame of observed rows, or a
+    `function(rng, n)` that draws n rows. `domain` is a `qcore.Box`, whose bounds may be infinite,
+    and `x0`, the start, is moved into it.
+
+    `blocks` lists the variables that a block mode moves together: indices, as in `[[0, 2], [1]]`,
+    or the sizes of consecutive runs, as in `[2, 1]`. By default all form one block.
     """
 
     __module__ = "qcore.descent"

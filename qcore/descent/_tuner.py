@@ -15,6 +15,7 @@ from qcore.descent._flow_result import history_row, sampled_result, solve_tally,
 from qcore.descent._flow_search import sweeps_result
 from qcore.descent._network import FlowNetwork, imbalance_noise
 from qcore.descent._settings import read_settings
+from qcore.descent._solve import Solution
 from qcore.descent._sweeps import Sweeps
 from qcore.descent._tally import batch_width, count, join, means, total
 
@@ -24,16 +25,10 @@ _KIND = "descent.Tuner"
 class Tuner:
     """Learns a network's prices and flows from a stream of rows, in constant memory.
 
-    Parameters
-    ----------
-    network : FlowNetwork
-        Gives the edges, gamma and capacities. Supplies and failures are learnt from the rows, so
-        `FlowNetwork(edges, supply=0)` serves.
-    method, mode, scaling, standby, step, decay, price_bound
-        As for `minimize`. With a `mode`, or `method="sa"`, each row takes one step. Otherwise
-        the rows so far are solved exactly whenever an answer is read.
-    rng : None, int or Generator
-        Orders the nodes for `mode="random"`.
+    `network` gives only the edges, gamma and capacities, so `FlowNetwork(edges, supply=0)` serves.
+    `method`, `mode`, `scaling`, `standby`, `step`, `decay` and `price_bound` are as for `minimize`.
+    With a `mode`, or `method="sa"`, each row takes one step; otherwise each call of `update` solves
+    all the rows so far. `rng` orders the nodes for `mode="random"`.
     """
 
     __module__ = "qcore.descent"
@@ -57,21 +52,19 @@ class Tuner:
         self._sweeps = None if self._settings.automatic else Sweeps(network, self._settings)
         self._state: State = self._sweeps.start(seed) if self._sweeps else {}
         self._state.update(samples=0, tally=None)
+        self._solution: Solution | None = None
         self._result: Result | None = None
 
-    def update(self, up: Any, supply: Any) -> None:
-        """Take in one row, or many in the order of time.
+    def update(self, up: Any, supply: Any) -> Floats:
+        """Take in one row, or many in the order of time, and return `x`.
 
-        Parameters
-        ----------
-        up, supply
-            Whether each node was up, and its supply, as for `FlowNetwork.from_observations`.
-            Rows that are refused change nothing.
+        `up` and `supply` are as for `FlowNetwork.from_observations`. Rows that are refused change
+        nothing. Without a `mode` a call costs one solve, so give a large network many rows at once.
         """
         network, state, sweeps = self._network, self._state, self._sweeps
         up, supply = network._read_rows(up, supply)
         while len(up):
-            self._result = None
+            self._solution = self._result = None
             size = min(len(up), sweeps.room(state) if sweeps else network._chunk)
             width = batch_width(network, state["samples"] + size, logged=True)
             fresh = count(network, up[:size], supply[:size], state["samples"], width)
@@ -79,6 +72,7 @@ class Tuner:
                 sweeps.advance(state, up[:size], supply[:size], np.arange(1, size + 1))
             state.update(tally=join(state["tally"], fresh), samples=state["samples"] + size)
             up, supply = up[size:], supply[size:]
+        return self.x
 
     @property
     def x(self) -> Floats:
@@ -87,8 +81,13 @@ class Tuner:
             return self._sweeps.x(self._state)
         if self._state["tally"] is None:
             return np.zeros(len(self._network.nodes) * (1 if self._network.capacity is None else 2))
-        tally, bound = self._state["tally"], self._settings.price_bound
-        return x_of(solve_tally(self._network, tally, bound).point)
+        return x_of(self._solved().point)
+
+    def _solved(self) -> Solution:
+        if self._solution is None:
+            bound = self._settings.price_bound
+            self._solution = solve_tally(self._network, self._state["tally"], bound)
+        return self._solution
 
     @property
     def prices(self) -> Estimate:
@@ -124,7 +123,7 @@ class Tuner:
         if self._sweeps:
             result = sweeps_result(self._sweeps, state, None)
         else:
-            solution = solve_tally(network, tally, self._settings.price_bound)
+            solution = self._solved()
             history = [history_row(solution.point, 1, state["samples"])]
             updates = np.ones(len(network.nodes), np.int64)
             result = sampled_result(solution, tally, steps=1, updates=updates, history=history)
@@ -143,7 +142,7 @@ class Tuner:
     def load(self, path: Path) -> Self:
         """Restore the state from `path`, written by a tuner built the same way; return self."""
         self._state, _ = storage.load(path, _KIND, self._identity())
-        self._result = None
+        self._solution = self._result = None
         return self
 
     def _identity(self) -> dict[str, str]:

@@ -47,7 +47,7 @@ def test_cost_allows_for_fitting_and_the_estimate_is_the_dual_at_x():
     network = descent.FlowNetwork(edges, stats.norm(supply, 1.0))
     least, ones = descent.exact(network).fun, np.ones(len(edges))
     for seed in range(3):
-        best = descent.minimize(network, 200, rng=seed)
+        best = descent.minimize(network, samples=200, rng=seed)
         assert best.fun - least > 4 * best.cost.stderr
         assert abs(best.cost.mean - least) < 3 * best.cost.stderr
         at_x = -dual(best.x, edges, supply, ones, ones)[0]
@@ -88,7 +88,7 @@ def test_every_kind_of_law_draws_with_its_own_mean_and_variance():
 
 def test_a_mistuned_baseline_gets_wide_bars():
     truth = descent.exact(small())
-    best = descent.minimize(small(), 2000, method="sa", step=0.01, rng=1)
+    best = descent.minimize(small(), samples=2000, method="sa", step=0.01, rng=1)
     assert abs(best.x - truth.x).max() > 0.1
     assert (abs(best.x - truth.x) < 4 * best.prices.stderr).all()
 
@@ -97,7 +97,7 @@ def test_prices_that_are_not_unique_have_no_bars():
     """The two relays of the upper route are both full, so only the sum of their tolls is fixed."""
     edges = [(0, 1), (1, 2), (2, 3), (0, 3)]
     network = descent.FlowNetwork(edges, [1, 0, 0, -1], 0.9, capacity={1: 0.2, 2: 0.2})
-    best = descent.minimize(network, 1000, rng=1)
+    best = descent.minimize(network, samples=1000, rng=1)
     assert best.success
     assert np.isinf(best.prices.stderr).all()
     assert "no error bars" in best.message
@@ -107,13 +107,13 @@ def test_prices_that_are_not_unique_have_no_bars():
 
 def test_an_edge_never_seen_up_is_reported():
     network = descent.FlowNetwork([(0, 1), (1, 2)], [0.5, 0.1, -0.6], [1, 1, 1e-9])
-    best = descent.minimize(network, 100, rng=1)
+    best = descent.minimize(network, samples=100, rng=1)
     assert not best.success
     assert best.at_fault == [2]
     assert best.maxcv == pytest.approx(0.6)
 
 
 def test_one_sample_gives_no_bars():
-    best = descent.minimize(descent.FlowNetwork(EDGES, stats.norm(MEANS, UP)), 1, rng=1)
+    best = descent.minimize(descent.FlowNetwork(EDGES, stats.norm(MEANS, UP)), samples=1, rng=1)
     assert np.isinf(best.prices.stderr).all()
     assert best.cost.stderr == best.estimate.stderr == np.inf

@@ -117,7 +117,10 @@ def test_units_do_not_matter(unit):
 def test_a_bottleneck_is_named():
     edges = [("a", "b"), ("b", "c"), ("c", "d")]
     network = descent.FlowNetwork(edges, {"a": 1, "d": -1}, capacity={"b": 5, "c": 1.5})
-    for best in descent.exact(network), descent.minimize(network, 100, mode="cyclic", rng=1):
+    for best in (
+        descent.exact(network),
+        descent.minimize(network, samples=100, mode="cyclic", rng=1),
+    ):
         assert not best.success
         assert best.at_fault == ["c"]
         assert "node 'c'" in best.message
@@ -136,7 +139,7 @@ def test_prices_at_their_bound_are_no_solution():
     assert descent.exact(network).prices.mean[2] == pytest.approx(2 * np.sinh(7))
     for best in (
         descent.exact(network, price_bound=100),
-        descent.minimize(network, 50, mode="cyclic", price_bound=100),
+        descent.minimize(network, samples=50, mode="cyclic", price_bound=100),
     ):
         assert not best.success
         assert "price_bound" in best.message

@@ -69,11 +69,11 @@ def test_from_graph():
 def test_supplies_may_balance_only_up_to_rounding():
     assert exact(FlowNetwork(PATH, [0.3, -0.1, -0.2])).success
     assert exact(FlowNetwork(PATH, np.float32([0.3, -0.1, -0.2]))).success
-    assert minimize(FlowNetwork(PATH, 0, 0.5, capacity=0), 100).fun == 4
+    assert minimize(FlowNetwork(PATH, 0, 0.5, capacity=0), samples=100).fun == 4
 
 
 def test_results_print_and_serialise():
-    best = minimize(small(2.0), 100, rng=1)
+    best = minimize(small(2.0), samples=100, rng=1)
     assert "mean_flows" in repr(best)
     assert json.loads(json.dumps(best.to_dict()))["prices"]["mean"] == best.prices.mean.tolist()
     assert repr(small()) == "FlowNetwork(6 nodes, 9 edges)"
@@ -115,18 +115,20 @@ ROWS = np.ones((40, 3))
         (lambda: FlowNetwork.from_observations(PATH, ROWS, 0 * ROWS[1:]), "40 rows"),
         (lambda: FlowNetwork.from_observations(PATH, ROWS[:1], [0, 0, 0]), "2 rows"),
         (lambda: minimize(small()), "samples"),
-        (lambda: minimize(small(), 0), "samples"),
-        (lambda: minimize(PATH, 10), "problem"),
-        (lambda: minimize(small(), 10, mode="gauss"), "mode"),
-        (lambda: minimize(small(), 10, standby=1), "standby"),
-        (lambda: minimize(small(), 10, step=1), "step"),
-        (lambda: minimize(small(), 10, method="sa", mode="cyclic"), "mode"),
-        (lambda: minimize(small(), 10, method="sa", schedule=[10]), "schedule"),
-        (lambda: minimize(small(), 10, schedule=lambda k: 5), "schedule"),
-        (lambda: minimize(small(), 10, schedule=[5, 4]), "schedule"),
-        (lambda: minimize(small(), 10, schedule=lambda k: np.nan), "schedule"),
+        (lambda: minimize(small(), samples=0), "samples"),
+        (lambda: minimize(PATH, samples=10), "problem"),
+        (lambda: minimize(small(), samples=10, mode="gauss"), "mode"),
+        (lambda: minimize(small(), samples=10, standby=1), "standby"),
+        (lambda: minimize(small(), samples=10, step=1), "step"),
+        (lambda: minimize(small(), samples=10, method="sa", mode="cyclic"), "mode"),
+        (lambda: minimize(small(), samples=10, method="sa", schedule=[10]), "schedule"),
+        (lambda: minimize(small(), samples=10, schedule=lambda k: 5), "schedule"),
+        (lambda: minimize(small(), samples=10, schedule=[5, 4]), "schedule"),
+        (lambda: minimize(small(), samples=10, schedule=lambda k: np.nan), "schedule"),
         (
-            lambda: minimize(FlowNetwork([(0, i + 1) for i in range(20_000)], 0), 9, standby=0.5),
+            lambda: minimize(
+                FlowNetwork([(0, i + 1) for i in range(20_000)], 0), samples=9, standby=0.5
+            ),
             "standby",
         ),
         (lambda: exact(Problem(square, [0.0], BOX, 0)), "network"),
@@ -135,8 +137,11 @@ ROWS = np.ones((40, 3))
         (lambda: Problem(square, [0.0], BOX, 0, [[0], [0, 1]]), "blocks"),
         (lambda: Problem(square, [0.0], BOX, 0, [1, 2]), "blocks"),
         (lambda: Problem(lambda x, xi: x, [0.0], BOX, 0), "one number"),
-        (lambda: minimize(Problem(square, [0.0], BOX, 0), 1e12), "memory"),
-        (lambda: minimize(Problem(square, [0.0], BOX, 0), 10, price_bound=1), "price_bound"),
+        (lambda: minimize(Problem(square, [0.0], BOX, 0), samples=1e12), "memory"),
+        (
+            lambda: minimize(Problem(square, [0.0], BOX, 0), samples=10, price_bound=1),
+            "price_bound",
+        ),
         (lambda: Tuner(small()).result(), "no rows"),
         (lambda: Tuner(small()).update([1] * 5, MEANS), "up must have 6"),
     ],
@@ -181,7 +186,7 @@ CALLS = [
         },
     ),
     (
-        lambda **given: minimize(Problem(square, **given), 9, rng=1),
+        lambda **given: minimize(Problem(square, **given), samples=9, rng=1),
         {"noise": [0.5], "domain": BOX, "x0": 0, "blocks": None},
     ),
 ]
@@ -217,7 +222,7 @@ def test_extreme_networks_are_solved_or_say_why_not(data):
     options = data.draw(
         st.sampled_from([{}, {"mode": "jacobi"}, {"standby": 0.5}, {"method": "sa"}])
     )
-    for best in minimize(network, 12, rng=1, **options), exact(network):
+    for best in minimize(network, samples=12, rng=1, **options), exact(network):
         assert np.isfinite(best.x).all()
         assert not np.isnan(best.flows.stderr).any()
         assert best.success or best.at_fault

@@ -52,7 +52,7 @@ def test_a_tuner_matches_minimize_however_rows_arrive(options, tmp_path):
         tuner.update(up, supply * np.nan)
     tuner.save(tmp_path / "tuner")
     tuner = descent.Tuner(shape, **options).load(tmp_path / "tuner")
-    tuner.update(up[333:], supply[333:])
+    np.testing.assert_array_equal(tuner.update(up[333:], supply[333:]), tuner.x)
     np.testing.assert_allclose(tuner.x, expected.history["x"][-1], atol=1e-8)
     for name in ("prices", "tolls", "flows", "mean_flows"):
         np.testing.assert_allclose(getattr(tuner, name).mean, expected[name].mean, atol=1e-8)
@@ -74,35 +74,43 @@ def test_a_tuner_reports_supplies_that_do_not_balance():
 def test_an_interrupted_run_resumes_to_the_same_bits(build, options, tmp_path, monkeypatch):
     monkeypatch.setattr(_runner, "_OWN_TASK", 0)
     problem, path = build(), tmp_path / "run"
-    expected = descent.minimize(problem, 6000, rng=1, **options)
+    expected = descent.minimize(problem, samples=6000, rng=1, **options)
     with pytest.raises(KeyboardInterrupt):
         descent.minimize(
-            problem, 6000, rng=1, checkpoint=path, callback=interrupt_at(300), **options
+            problem, samples=6000, rng=1, checkpoint=path, callback=interrupt_at(300), **options
         )
     early = descent.minimize(
-        problem, 6000, rng=1, checkpoint=path, callback=interrupt_at(900, StopIteration), **options
+        problem,
+        samples=6000,
+        rng=1,
+        checkpoint=path,
+        callback=interrupt_at(900, StopIteration),
+        **options,
     )
     assert 900 <= early.samples < 6000
     assert "callback" in early.message
     for _ in range(2):
-        resumed = descent.minimize(build(), 6000, rng=1, checkpoint=path, workers=2, **options)
+        resumed = descent.minimize(
+            build(), samples=6000, rng=1, checkpoint=path, workers=2, **options
+        )
         assert resumed.to_dict() == expected.to_dict()
     with pytest.raises(qcore.InputError, match="samples"):
-        descent.minimize(problem, 7000, rng=1, checkpoint=path, **options)
+        descent.minimize(problem, samples=7000, rng=1, checkpoint=path, **options)
 
 
 def test_a_checkpoint_knows_the_laws(tmp_path):
-    descent.minimize(small(), 10, rng=1, checkpoint=tmp_path / "run")
+    descent.minimize(small(), samples=10, rng=1, checkpoint=tmp_path / "run")
     wider = descent.FlowNetwork(EDGES, stats.norm(MEANS, 0.2), small()._availability, GAMMA)
     with pytest.raises(qcore.InputError, match="problem"):
-        descent.minimize(wider, 10, rng=1, checkpoint=tmp_path / "run")
+        descent.minimize(wider, samples=10, rng=1, checkpoint=tmp_path / "run")
 
 
 def test_workers_change_nothing(capsys):
-    expected = descent.minimize(small(), 50_000, rng=1).to_dict()
+    expected = descent.minimize(small(), samples=50_000, rng=1).to_dict()
     with ThreadPoolExecutor(3) as pool:
         assert (
-            descent.minimize(small(), 5e4, rng=1, workers=pool, progress=True).to_dict() == expected
+            descent.minimize(small(), samples=5e4, rng=1, workers=pool, progress=True).to_dict()
+            == expected
         )
     assert "100%" in capsys.readouterr().err
 
@@ -118,7 +126,7 @@ def test_files_of_format_1_still_load(tmp_path):
     path = shutil.copy(STORED / "descent-minimize-1.qcore", tmp_path)
     seen = []
     best = descent.minimize(
-        small(CAPACITY), 2000, mode="cyclic", rng=1, checkpoint=path, callback=seen.append
+        small(CAPACITY), samples=2000, mode="cyclic", rng=1, checkpoint=path, callback=seen.append
     )
     assert 200 < seen[0].samples < best.samples == 2000
     assert (abs(best.x - descent.exact(small(CAPACITY)).x) <= 4 * best.x_stderr).all()
@@ -131,7 +139,7 @@ network = descent.FlowNetwork([(0, 1), (1, 2), (0, 2)], [1, 0, -1], 0.9)
 for mode in None, "cyclic":
     say = (print("on", flush=True) for _ in range(1))
     try:
-        descent.minimize(network, 1e14, mode=mode, callback=lambda _: next(say, None))
+        descent.minimize(network, samples=1e14, mode=mode, callback=lambda _: next(say, None))
     except KeyboardInterrupt:
         print("stopped", flush=True)
 """

@@ -118,8 +118,8 @@ def test_each_mode_keeps_up_with_the_samples(mode, capacity):
     network, truth = small(capacity), (EDGES, MEANS, UP[EDGES].prod(axis=1), GAMMA, capacity)
     least = descent.exact(network).fun
     for seed in range(3):
-        best = descent.minimize(network, 3000, mode=mode, rng=seed)
-        solved = descent.minimize(network, 3000, rng=seed)
+        best = descent.minimize(network, samples=3000, mode=mode, rng=seed)
+        solved = descent.minimize(network, samples=3000, rng=seed)
         np.testing.assert_allclose(best.x, solved.x, atol=1e-8)
         unpolished, limit = dual(np.array([best.history["x"][-1], best.x]), *truth)[0] + least
         assert 0 < unpolished < 1.5 * limit
@@ -127,13 +127,13 @@ def test_each_mode_keeps_up_with_the_samples(mode, capacity):
 
 def test_random_order_differs_with_the_seed_but_visits_every_block():
     network = descent.FlowNetwork(EDGES, MEANS)
-    runs = [descent.minimize(network, 3, mode="random", rng=seed) for seed in range(8)]
+    runs = [descent.minimize(network, samples=3, mode="random", rng=seed) for seed in range(8)]
     assert len({run.history["x"][0].tobytes() for run in runs}) > 4
     assert all(run.updates.tolist() == [3] * 6 for run in runs)
 
 
 def test_standby_saves_nearly_all_updates():
-    best = descent.minimize(small(CAPACITY), 30_000, standby=0.9, rng=1)
+    best = descent.minimize(small(CAPACITY), samples=30_000, standby=0.9, rng=1)
     assert best.nit == 30_000
     assert best.updates.mean() < 300
     assert (abs(best.history["x"][-1] - best.x) <= 8 * best.x_stderr + 1e-3).all()
@@ -141,7 +141,7 @@ def test_standby_saves_nearly_all_updates():
 
 def test_the_price_bound_grows():
     network = descent.FlowNetwork([(0, 1)], [9, -9])
-    best = descent.minimize(network, 3000, mode="cyclic")
+    best = descent.minimize(network, samples=3000, mode="cyclic")
     assert best.success
     np.testing.assert_allclose(best.history["x"][-1], np.sinh([-9, 9]), rtol=1e-3)
 
@@ -158,7 +158,9 @@ def test_the_price_bound_grows():
     ],
 )
 def test_schedules(mode, schedule, spent):
-    best = descent.minimize(small(), 100, mode=mode, schedule=schedule, rng=1)
+    best = descent.minimize(small(), samples=100, mode=mode, schedule=schedule, rng=1)
     assert best.history["spent"].tolist() == spent
     assert (best.nit, best.samples) == (len(spent), spent[-1])
-    np.testing.assert_allclose(best.x, descent.minimize(small(), spent[-1], rng=1).x, atol=1e-9)
+    np.testing.assert_allclose(
+        best.x, descent.minimize(small(), samples=spent[-1], rng=1).x, atol=1e-9
+    )

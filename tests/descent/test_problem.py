@@ -91,7 +91,7 @@ def test_units_do_not_matter(factor):
 def test_kinks_get_honest_error_bars():
     demand = stats.gamma(4, scale=250)
     problem = Problem(newsvendor, [demand], Box(0, INF), [1])
-    runs = [minimize(problem, 1000, rng=seed) for seed in range(64)]
+    runs = [minimize(problem, samples=1000, rng=seed) for seed in range(64)]
     assert all(run.success for run in runs)
     best = demand.ppf(0.4)
     expected = np.sqrt(0.4 * 0.6 / 1000) / demand.pdf(best)
@@ -103,7 +103,7 @@ def test_kinks_get_honest_error_bars():
 
 
 def test_kinks_that_samples_share():
-    best = minimize(Problem(newsvendor, [qcore.Poisson(10)], Box(0, INF), [1]), 1e4, rng=1)
+    best = minimize(Problem(newsvendor, [qcore.Poisson(10)], Box(0, INF), [1]), samples=1e4, rng=1)
     assert best.x[0] == pytest.approx(9)
     assert best.x_stderr[0] == 0
     rows = np.random.default_rng(1).normal([0, 1], 1, (500, 2))
@@ -141,7 +141,7 @@ def test_awkward_starts(loss, domain, start, answer):
     ],
 )
 def test_failures_say_why(loss, words):
-    best = minimize(Problem(loss, [stats.norm(1, 1)], FREE, 0), 2000, rng=1)
+    best = minimize(Problem(loss, [stats.norm(1, 1)], FREE, 0), samples=2000, rng=1)
     assert not best.success
     assert words in best.message
     assert np.isfinite(best.x).all()
@@ -149,7 +149,7 @@ def test_failures_say_why(loss, words):
 
 def test_a_flat_direction_has_no_error_bars():
     problem = Problem(lambda x, xi: (x.sum() - xi[0]) ** 2, [stats.norm()], Box(-9, [9, 9]), [1, 2])
-    best = minimize(problem, 1000, rng=1)
+    best = minimize(problem, samples=1000, rng=1)
     assert best.success
     assert best.x_stderr is None
     assert "flat" in best.message
