@@ -10,7 +10,7 @@ import numpy as np
 from qcore._kernels import descent as kernel
 from qcore._kernels.laplacian import Laplacian, components
 from qcore._types import Bools, Floats, Ints
-from qcore.descent._network import FlowNetwork, centred
+from qcore.descent._network import FlowNetwork, balanced
 
 
 class Dual:
@@ -19,14 +19,18 @@ class Dual:
     def __init__(self, network: FlowNetwork, uptime: Floats, supply: Floats) -> None:
         self.network, self.uptime, self.gamma = network, uptime, network.gamma
         self.tails, self.heads, self.size = network._tails, network._heads, len(supply)
-        self.parts, self.supply = network._parts, centred(supply, network._parts)
+        self.parts, self.takers = network._parts, network._open
+        self.supply = self.balanced(supply)
         self.first_slopes = 0.5 / self.gamma**2  # of a flow that is about to start
         self.stranded = np.zeros(self.size)
         self.bridges = np.zeros(0, np.int64)
         if not uptime.all():
             self.parts = components(self.size, self.tails[uptime > 0], self.heads[uptime > 0])
             self.bridges = np.flatnonzero(self.parts[self.tails] != self.parts[self.heads])
-            self.stranded = self.supply - centred(self.supply, self.parts)
+            # A piece that is cut off and has no supply takes no share of the others' imbalance.
+            self.takers = self.takers & (np.bincount(self.parts, supply != 0) > 0)[self.parts]
+            self.supply = balanced(supply, network._parts, self.takers)
+            self.stranded = self.supply - self.balanced(self.supply)
             self.supply = self.supply - self.stranded
         self.unit = max(float(np.abs(self.supply).max()), 1e-4 * np.abs(supply).max(), 1e-150)
         self.capped, self.capacity = np.zeros(self.size, bool), np.zeros(self.size)
@@ -35,6 +39,9 @@ class Dual:
             self.capacity = np.where(self.capped, network.capacity, 0)
         nodes = self.supply, self.capacity, self.capped.view(np.uint8)
         self.terms = kernel.Terms(self.tails, self.heads, self.gamma, uptime, *nodes)
+
+    def balanced(self, supply: Floats) -> Floats:
+        return balanced(supply, self.parts, self.takers)
 
     def outflow(self, flows: Floats) -> Floats:
         """What leaves each node, less what enters."""

@@ -7,6 +7,7 @@ import numpy as np
 from qcore._estimate import Estimate
 from qcore._result import Result
 from qcore._types import Floats, Ints, State
+from qcore.descent._baseline import ASTRAY, astray
 from qcore.descent._dual import Dual, Point
 from qcore.descent._flow_errors import Errors, cost_at, flat_errors, standard_errors
 from qcore.descent._history import as_history
@@ -67,7 +68,12 @@ def sampled_result(
     """`fresh` tallies samples that the search never saw. `answer` replaces the solution's x."""
     point, batches = solution.point, tally["batches"]
     samples = int(sum(sums[0] for sums in batches))
-    errors = flat_errors(point, math.inf) if solution.fault else standard_errors(point, batches)
+    counted = f"{samples:,} sample{'s' * (samples > 1)}"
+    if solution.fault:
+        errors = flat_errors(point, math.inf)
+        solution = solution._replace(fault=f"on {counted}, {solution.fault}")
+    else:
+        errors = standard_errors(point, batches)
     # Fitting makes the cost too high by the gap, and new samples would find it as much too low.
     fitted, gap = cost_at(point, batches), errors.gap if errors.gap < math.inf else 0.0
     cost = Estimate(
@@ -76,6 +82,11 @@ def sampled_result(
     shown = point
     if answer is not None:  # its distance from the samples' optimum is an error of its own
         shown = point_at(point.dual, answer)
+        distance = shown.mean_flows - point.mean_flows
+        if astray(distance, errors.mean_flows, np.abs(point.mean_flows).max()):
+            off = point.dual.around(np.abs(distance))
+            worst = np.argsort(-off, kind="stable")[: np.count_nonzero(off >= off.max() / 2)]
+            solution = Solution(point, ASTRAY, worst)
         names = ("prices", "tolls", "flows", "mean_flows")
         wider = (np.hypot(getattr(errors, n), getattr(shown, n) - getattr(point, n)) for n in names)
         errors = errors._replace(**dict(zip(names, wider, strict=True)))
@@ -85,7 +96,7 @@ def sampled_result(
     else:
         estimate = cost_at(shown, fresh["batches"])
     verb = "solved on" if answer is None else "averaged over"
-    result = _result(solution, shown, errors, f"{verb} {samples:,} samples")
+    result = _result(solution, shown, errors, f"{verb} {counted}")
     result.update(estimate=estimate, cost=cost, nit=steps, samples=samples)
     result.update(updates=updates.copy(), history=as_history(history))
     return result

@@ -13,6 +13,7 @@ from qcore.descent._history import so_far, stopped
 from qcore.descent._network import FlowNetwork
 from qcore.descent._schedule import Schedule, landmarks
 from qcore.descent._settings import Settings
+from qcore.descent._solve import Solution
 from qcore.descent._sweeps import Sweeps
 from qcore.descent._tally import CHECK, SEARCH, Draws, batch_width, count, join, total
 
@@ -75,14 +76,15 @@ def by_sweeps(sweeps: Sweeps, plan: Schedule, session: Session, callback: Callba
             if halted := notify(callback, partial(so_far, state["history"], updates)):
                 break
     fresh = None if halted else _check(network, session, int(total(state["tally"])[0]))
-    result = sweeps_result(sweeps, state, fresh)
+    solution = solve_tally(network, state["tally"], sweeps.settings.price_bound)
+    result = sweeps_result(sweeps, state, solution, fresh)
     return stopped(result) if halted else result
 
 
-def sweeps_result(sweeps: Sweeps, state: State, fresh: State | None) -> Result:
-    """Polish on the last model, since error bars hold only at its minimum."""
+def sweeps_result(sweeps: Sweeps, state: State, solution: Solution, fresh: State | None) -> Result:
+    """`solution` is the polish on the last model, since error bars hold only at its minimum."""
     return sampled_result(
-        solve_tally(sweeps.network, state["tally"], sweeps.settings.price_bound),
+        solution,
         state["tally"],
         steps=state["steps"],
         updates=state["arrays"]["updates"],

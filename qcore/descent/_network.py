@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
+from qcore._errors import warn
 from qcore._kernels import descent as kernel
 from qcore._kernels.laplacian import components
 from qcore._model import Model
@@ -89,10 +90,8 @@ class FlowNetwork(Model):
         nodes by name. `edges`, `gamma`, `capacity` and `nodes` are as for `FlowNetwork`.
         """
         self = cls.__new__(cls)
-        shape = getattr(up, "shape", None) or (
-            0,
-            length(up[0]) if isinstance(up, list) and up else 0,
-        )
+        listed_width = length(up[0]) if isinstance(up, list | tuple) and up else 0
+        shape = getattr(up, "shape", None) or (listed_width,)
         self._lay_out(edges, nodes, shape[-1], gamma, capacity)
         states, supplies = self._read_rows(up, supply)
         if len(states) < 2:
@@ -126,22 +125,31 @@ class FlowNetwork(Model):
         if not (hasattr(graph, "adj") and hasattr(graph, "nodes")):
             raise TypeError(f"graph must be a NetworkX graph, not {check.show(graph)}")
 
-        def read(given: Any, name: str, view: Any, default: float) -> Any:
+        def read(given: Any, name: str, default: float) -> Any:
             if not isinstance(given, str):
                 return given
+            view, other = graph.nodes, graph.edges
+            kind, other_kind = "nodes", "edges"
+            if name == "gamma":
+                view, other, kind, other_kind = other, view, other_kind, kind
             values = [item[-1] for item in view(data=given, default=None)]
             if all(value is None for value in values):
                 if given != name or name == "supply":
-                    raise ValueError(f"{name}: the graph has no attribute {given!r}")
+                    raise ValueError(f"{name}: the graph's {kind} have no attribute {given!r}")
+                if any(given in item[-1] for item in other(data=True)):
+                    warn(
+                        f"{name} belongs to {kind}, so the attribute {given!r} of the graph's "
+                        f"{other_kind} is ignored; give {name} as a number to silence this"
+                    )
                 return None if name == "capacity" else default
             return [default if value is None else value for value in values]
 
         return cls(
             list(graph.edges()),
-            read(supply, "supply", graph.nodes, 0.0),
-            read(availability, "availability", graph.nodes, 1.0),
-            read(gamma, "gamma", graph.edges, 1.0),
-            read(capacity, "capacity", graph.nodes, np.inf),
+            read(supply, "supply", 0.0),
+            read(availability, "availability", 1.0),
+            read(gamma, "gamma", 1.0),
+            read(capacity, "capacity", np.inf),
             nodes=list(graph.nodes),
         )
 
@@ -159,24 +167,30 @@ class FlowNetwork(Model):
         parts = components(len(mean), self._tails[uptime > 0], self._heads[uptime > 0])
         self._set(_uptime=uptime, _mean=mean, _parts=parts)
 
+    def _bare(self) -> "FlowNetwork":
+        """The same nodes, edges, gamma and capacities, with no supplies and no failures."""
+        bare = FlowNetwork(self.edges, np.zeros(len(self.nodes)), 1.0, self.gamma, self.capacity)
+        bare._set(nodes=self.nodes)
+        return bare
+
     def _require_balance(self, noise: Floats | float) -> None:
         fault, _ = self._imbalance(self._mean, noise)
         if fault:
             raise ValueError(fault)
 
-    def _imbalance(self, mean: Floats, noise: Floats | float) -> tuple[str, list[Hashable]]:
+    def _imbalance(self, mean: Floats, noise: Floats | float) -> tuple[str, Ints]:
         """What is wrong with these mean supplies, if anything, and the smallest part at fault."""
         totals = np.bincount(self._parts, mean)
         off = np.abs(totals) > noise + 1e-7 * np.bincount(self._parts, np.abs(mean))
         if not off.any():
-            return "", []
+            return "", np.zeros(0, np.int64)
         part = np.flatnonzero(off)[np.argmin(np.bincount(self._parts)[off])]
         members = np.flatnonzero(self._parts == part)
         where = listed(self.nodes, members)
         if len(totals) > 1:
             where += ", which no working edge joins to the rest"
         fault = f"supply must balance in the mean, but sums to {totals[part]:.6g} over {where}"
-        return fault, [self.nodes[i] for i in members.tolist()]
+        return fault, members
 
     def _read_rows(self, up: Any, supply: Any) -> tuple[Bools, Floats]:
         """Observed rows, checked, in the order of the nodes."""
@@ -196,6 +210,11 @@ class FlowNetwork(Model):
         if len(rows) != len(states):
             raise ValueError(f"up has {len(states)} rows, but supply has {len(rows)}")
         return check.frozen(states), check.frozen(rows)
+
+    @cached_property
+    def _open(self) -> Bools:
+        """The nodes that no capacity of 0 has closed."""
+        return np.ones(len(self.nodes), bool) if self.capacity is None else self.capacity > 0
 
     @cached_property
     def _chunk(self) -> int:
@@ -236,3 +255,13 @@ def centred(values: Floats, parts: Ints) -> Floats:
     order = np.argsort(parts, kind="stable")
     sums = np.add.reduceat(values[:, order], np.cumsum(sizes) - sizes, axis=1)
     return np.ascontiguousarray(values - (sums / sizes)[:, parts])
+
+
+def balanced(supply: Floats, parts: Ints, takers: Bools) -> Floats:
+    """Supplies, or rows of them, with each part's imbalance spread evenly over its `takers`."""
+    even = centred(supply, parts)
+    if takers.all():
+        return even
+    density = (np.bincount(parts, takers) / np.bincount(parts))[parts]
+    shares = np.divide(takers, density, out=np.ones(len(parts)), where=density > 0)
+    return np.asarray(supply - (supply - even) * shares)

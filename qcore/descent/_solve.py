@@ -47,12 +47,18 @@ def _respect_capacities(start: Point) -> Point:
             best = min(best, newton(point, 6), key=lambda candidate: candidate.error)
             if best.error <= PRECISE:
                 return best
-        if _proves_infeasible(point) and best.error > ACCEPTABLE:
+        if _proves_infeasible(point) and _breached(best):
             return point
         if not pressed or best.error <= ACCEPTABLE:
             break
         highest *= 1e3
     return best if best.error < point.error else point
+
+
+def _breached(point: Point) -> bool:
+    """Whether it is far from optimal, or overloads a node that is small beside the others."""
+    allowed = 1e-3 * point.dual.capacity + 10 * PRECISE * point.dual.unit
+    return point.error > ACCEPTABLE or bool((point.spare < -allowed).any())
 
 
 def _proves_infeasible(point: Point) -> bool:
@@ -75,10 +81,9 @@ def _judge(point: Point, bound: float | None) -> Solution:
     if stranded.any():
         sizes = np.bincount(dual.parts)[dual.parts]
         largest = dual.parts == dual.parts[stranded][np.argmax(sizes[stranded])]
-        text = "supplies do not balance: in these samples no working edge joined {} to the rest"
+        text = "supplies do not balance: no working edge joined {} to the rest"
         return blame(stranded & ~largest, np.abs(dual.stranded), text)
-    failed = point.error > ACCEPTABLE
-    if failed and point.tolls.any() and _proves_infeasible(point):
+    if point.tolls.any() and _breached(point) and _proves_infeasible(point):
         over = (point.spare < 0) & (point.tolls > 0.9 * point.tolls.max())
         return blame(
             over, -point.spare, "the capacities can't carry the supplies: too little at {}"
@@ -90,7 +95,7 @@ def _judge(point: Point, bound: float | None) -> Solution:
         advice = "lower gamma" if bound is None else "raise price_bound"
         text = f"prices end at their bound of {limit:g} at {{}}, which is no solution: {advice}"
         return blame(size >= limit, size, text)
-    if failed:
+    if _breached(point):
         steep = dual.around(point.excess)
         text = (
             f"prices reach {size.max():.3g} at {{}}, too high to balance the flows in double "

@@ -5,7 +5,7 @@ import numpy as np
 from qcore._kernels import descent as kernel
 from qcore._seeds import generator_state
 from qcore._types import Bools, Floats, Ints, State
-from qcore.descent._network import FlowNetwork, centred
+from qcore.descent._network import FlowNetwork, balanced, centred
 from qcore.descent._newton import HIGHEST_PRICE
 from qcore.descent._schedule import landmarks
 from qcore.descent._settings import Settings
@@ -70,7 +70,7 @@ class Sweeps:
             marked = landmarks(before, len(ends), size)
         trail, samples = np.empty((int(marked.sum()), 2 + 2 * size)), arrays["sums"][0]
         flow = kernel.Flow(self.settings, lower=lower, upper=upper, **self.layout, **arrays)
-        supply = centred(supply, self.network._parts)
+        supply = balanced(supply, self.network._parts, self.network._open)
         flow.run(up.view(np.uint8), supply, ends, marked.view(np.uint8), trail, before)
         state["steps"] = steps = before + len(ends)
         if len(trail):

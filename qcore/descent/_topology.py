@@ -80,10 +80,10 @@ def length(values: Any) -> int:
 
 def by_node(values: Any, name: str, nodes: Names, default: float) -> Any:
     """Put a mapping or a labelled Series in the order of the nodes. Anything else passes."""
-    if hasattr(values, "iloc") and values.ndim == 1 and _labelled(values.index, nodes):
-        if not values.index.is_unique:
+    if hasattr(values, "iloc") and values.ndim == 1 and (labels := _named(values.index, nodes)):
+        if len(set(labels)) < len(labels):
             raise ValueError(f"{name} has a node more than once")
-        values = values.to_dict()
+        values = dict(zip(labels, values.tolist(), strict=True))
     if not isinstance(values, Mapping):
         return values
     unknown = set(values).difference(nodes)
@@ -95,28 +95,30 @@ def by_node(values: Any, name: str, nodes: Names, default: float) -> Any:
 def by_column(rows: Any, name: str, nodes: Names) -> Any:
     """Put the columns of a DataFrame, or a labelled row, in the order of the nodes."""
     if isinstance(rows, Mapping):
-        labels = list(rows)
-    elif hasattr(rows, "iloc") and _labelled(rows.keys(), nodes):
-        labels = list(rows.keys())
-    else:
+        labels = _named(rows, nodes) or list(rows)
+    elif not (hasattr(rows, "iloc") and (labels := _named(rows.keys(), nodes))):
         return rows
     odd = set(labels).symmetric_difference(nodes)
     if odd or len(labels) != len(nodes):
         culprit = f", but differs at {min(odd, key=str)!r}" if odd else ""
         raise ValueError(f"{name} must have one column for each node{culprit}")
+    keys = dict(zip(labels, rows.keys(), strict=True))
     if hasattr(rows, "columns"):
-        return rows[list(nodes)].to_numpy()
+        return rows[[keys[node] for node in nodes]].to_numpy()
     try:
-        return np.array([rows[node] for node in nodes]).T
+        return np.array([rows[keys[node]] for node in nodes]).T
     except ValueError:
         raise ValueError(f"{name} must have columns of equal length") from None
 
 
-def _labelled(labels: Any, nodes: Names) -> bool:
-    """Whether pandas labels name nodes, rather than count positions or describe them."""
-    if isinstance(nodes, range):
-        return set(labels) == set(nodes)
-    return set(labels) == set(nodes) or list(labels) != list(range(len(nodes)))
+def _named(given: Iterable[Any], nodes: Names) -> list[Any]:
+    """The nodes that pandas labels name; empty if they count positions or merely describe."""
+    labels = list(given)
+    if isinstance(nodes, range):  # a CSV file's header gives node numbers as text
+        labels = [int(v) if isinstance(v, str) and v.isdecimal() else v for v in labels]
+    if labels == list(range(len(labels))) and set(labels) != set(nodes):
+        return []
+    return labels if not isinstance(nodes, range) or set(labels) <= set(nodes) else []
 
 
 def listed(nodes: Names, which: Iterable[int]) -> str:

@@ -46,7 +46,8 @@ class Tuner:
         price_bound: float | None = None,
         rng: Rng = None,
     ) -> None:
-        self._network = check.instance(network, "network", FlowNetwork, "a FlowNetwork")
+        network = check.instance(network, "network", FlowNetwork, "a FlowNetwork")._bare()
+        self._network = network
         self._settings = read_settings(method, mode, scaling, standby, step, decay, price_bound)
         seed = seed_of(rng)
         self._sweeps = None if self._settings.automatic else Sweeps(network, self._settings)
@@ -120,20 +121,18 @@ class Tuner:
         network, state, tally = self._network, self._state, self._state["tally"]
         if tally is None:
             raise ValueError("the tuner has seen no rows yet: call update first")
-        if self._sweeps:
-            result = sweeps_result(self._sweeps, state, None)
-        else:
-            solution = self._solved()
-            history = [history_row(solution.point, 1, state["samples"])]
-            updates = np.ones(len(network.nodes), np.int64)
-            result = sampled_result(solution, tally, steps=1, updates=updates, history=history)
+        solution = self._solved()
         if len(tally["batches"]) > 1:
             runs = [means(network, sums)[1] for sums in tally["batches"]]
             noise = imbalance_noise(runs, network._parts)
             fault, culprits = network._imbalance(means(network, total(tally))[1], noise)
             if fault:
-                result.update(success=False, message=fault, at_fault=culprits)
-        return result
+                solution = Solution(solution.point, fault, culprits)
+        if self._sweeps:
+            return sweeps_result(self._sweeps, state, solution, None)
+        history = [history_row(solution.point, 1, state["samples"])]
+        updates = np.ones(len(network.nodes), np.int64)
+        return sampled_result(solution, tally, steps=1, updates=updates, history=history)
 
     def save(self, path: Path) -> None:
         """Write the state to the file at `path`."""

@@ -91,6 +91,10 @@ def test_a_mistuned_baseline_gets_wide_bars():
     best = descent.minimize(small(), samples=2000, method="sa", step=0.01, rng=1)
     assert abs(best.x - truth.x).max() > 0.1
     assert (abs(best.x - truth.x) < 4 * best.prices.stderr).all()
+    assert not best.success
+    assert "step" in best.message
+    assert best.at_fault
+    assert descent.minimize(small(CAPACITY), samples=2000, method="sa", rng=1).success
 
 
 def test_prices_that_are_not_unique_have_no_bars():
@@ -117,3 +121,27 @@ def test_one_sample_gives_no_bars():
     best = descent.minimize(descent.FlowNetwork(EDGES, stats.norm(MEANS, UP)), samples=1, rng=1)
     assert np.isinf(best.prices.stderr).all()
     assert best.cost.stderr == best.estimate.stderr == np.inf
+
+
+def test_failures_too_rare_to_be_sampled_still_widen_the_bars():
+    """On a path, the flow while an edge is up is the supply over its uptime."""
+    network = descent.FlowNetwork([(0, 1), (1, 2)], [1, 0, -1], [1, 0.9995, 1])
+    cost = 4 * (0.9995 * np.cosh(1 / 0.9995) + 0.0005)
+    runs = [descent.minimize(network, samples=1000, rng=seed) for seed in range(12)]
+    assert any(run.flows.mean[0] == pytest.approx(1, abs=1e-9) for run in runs)
+    for run in runs:
+        assert abs(run.flows.mean[0] - 1 / 0.9995) < 2 * run.flows.stderr[0] < 0.01
+        assert abs(run.cost.mean - cost) < 2 * run.cost.stderr
+
+
+@pytest.mark.parametrize("options", [{}, {"mode": "cyclic"}])
+@pytest.mark.parametrize("shut", [{"capacity": {3: 0}}, {"availability": {3: 1e-9}}])
+def test_a_relay_that_carries_nothing_takes_no_share_of_the_imbalance(shut, options):
+    supply = [stats.norm(1, 0.1), 0, stats.norm(-1, 0.2), 0]
+    network = descent.FlowNetwork([(0, 1), (1, 2), (0, 3), (3, 2)], supply, **shut)
+    best = descent.minimize(network, samples=2000, rng=1, **options)
+    assert best.success
+    assert (abs(best.mean_flows.mean - [1, 1, 0, 0]) < 4 * best.mean_flows.stderr + 1e-9).all()
+    # The first edge carries (2 b0 - b2) / 3; 128 batches know its spread to 6%.
+    assert best.mean_flows.stderr[0] == pytest.approx(np.sqrt(0.08 / 9 / 2000), rel=0.25)
+    assert abs(best.cost.mean - 4 * np.cosh(1) - 4) < 4 * best.cost.stderr

@@ -128,6 +128,12 @@ def test_a_bottleneck_is_named():
         assert np.isinf(best.flows.stderr).all()
 
 
+def test_a_small_bottleneck_is_found_beside_a_huge_flow():
+    shape = [(0, 1), (1, 2), (2, 3)], [1e7, 1 - 1e7, 0, -1], 1, [1e-7, 1, 1]
+    assert descent.exact(descent.FlowNetwork(*shape, capacity={2: 1})).at_fault == [2]
+    assert descent.exact(descent.FlowNetwork(*shape, capacity={2: 2})).success
+
+
 def test_a_capacity_that_just_suffices():
     best = descent.exact(descent.FlowNetwork([(0, 1), (1, 2)], [1, 0, -1], capacity=[1, 2, 1]))
     assert best.success

@@ -52,6 +52,22 @@ def test_columns_are_matched_by_name():
     np.testing.assert_allclose(tuner.x, expected, atol=1e-10)
 
 
+def test_node_numbers_are_matched_as_text_too():
+    up, supply = log(np.random.default_rng(1), 50)
+    expected = exact(FlowNetwork.from_observations(EDGES, up, supply)).x
+    frames = [pd.DataFrame(rows, columns=list("012345")).iloc[:, ::-1] for rows in (up, supply)]
+    np.testing.assert_array_equal(exact(FlowNetwork.from_observations(EDGES, *frames)).x, expected)
+    for ends in pd.Series({2: 1, 0: -1}), pd.Series({"2": 1, "1": 0, "0": -1}):
+        np.testing.assert_allclose(exact(FlowNetwork(PATH, ends)).flows.mean, -1)
+
+
+def test_capacities_on_a_graphs_edges_are_not_ignored_in_silence():
+    graph = nx.Graph([(0, 1, {"capacity": 0.1})])
+    with pytest.warns(UserWarning, match="capacity belongs to nodes"):
+        FlowNetwork.from_graph(graph, [1, -1])
+    assert exact(FlowNetwork.from_graph(graph, [1, -1], capacity=np.inf)).success
+
+
 def test_from_graph():
     graph = nx.MultiGraph()
     graph.add_node((0, 0), supply=stats.norm(1, 0.1), availability=0.5)

@@ -67,6 +67,21 @@ def test_a_tuner_reports_supplies_that_do_not_balance():
     tuner.update(up, supply + 0.05)
     assert not tuner.result().success
     assert "balance" in tuner.result().message
+    assert np.isinf(tuner.flows.stderr).all()
+
+
+@pytest.mark.parametrize("dead", [True, False])
+def test_a_tuner_learns_from_its_rows_which_nodes_work(dead):
+    """Node 2 has no supply, and is never up either in the rows or in the tuner's network."""
+    up, supply = log(np.random.default_rng(1), 200)
+    supply[:, 2] = 0
+    up[:, 2] &= not dead
+    expected = descent.exact(descent.FlowNetwork.from_observations(EDGES, up, supply))
+    tuner = descent.Tuner(descent.FlowNetwork(EDGES, 0, {2: float(dead)}))
+    tuner.update(up, supply)
+    assert tuner.result().success
+    np.testing.assert_allclose(tuner.flows.mean, expected.flows.mean, atol=1e-9)
+    np.testing.assert_allclose(tuner.flows.stderr, expected.flows.stderr, rtol=0.01)
 
 
 @pytest.mark.parametrize("options", OPTIONS)
