@@ -55,7 +55,7 @@ def _solve_group(links: Links, load: Floats, covariance: bool) -> Solution:
         cells = math.prod(int(units) + 1 for units in capacity)
         if not len(capacity):
             return Solution(load, 0 * load, np.diag(load) if covariance else None, load.sum())
-    if links.size == 1 and cells > 10**6 and load[0] < 100 * cells:
+    if links.size == 1 and load[0] > 0:
         return _by_erlang(float(links.most[0]), float(load[0]), covariance)
     fits = cells <= min(MAX_GRID, _MAX_WORK // work)
     limit = int(min(cells - 1 if fits else MAX_STATES, _MAX_WORK // work))
@@ -70,12 +70,20 @@ def _solve_group(links: Links, load: Floats, covariance: bool) -> Solution:
 
 
 def _by_erlang(servers: float, load: float, covariance: bool) -> Solution:
-    lost = productform_exact.erlang_b(servers, load)
-    mean = load * (1 - lost)
-    variance = np.array([[mean - load * lost * (servers - mean)]]) if covariance else None
-    full = servers * math.log(load) - math.lgamma(servers + 1)
-    log_normalizer = full - math.log(lost) if lost > 1e-30 else load
-    return Solution(np.array([mean]), np.array([lost]), variance, log_normalizer)
+    """Sums over the likely states, counted from the likeliest, so that no digits cancel."""
+    mode = min(servers, math.floor(load))
+    reach = int(13 * math.sqrt(mode)) + 60
+    below = np.cumprod((mode - np.arange(min(mode, reach))) / load)
+    above = np.cumprod(load / (mode + 1 + np.arange(min(servers - mode, reach))))
+    weights = np.concatenate([below[::-1], [1], above])
+    law, offsets = weights / weights.sum(), np.arange(-len(below), len(above) + 1.0)
+    shift = law @ offsets
+    return Solution(
+        np.array([mode + shift]),
+        np.array([productform_exact.erlang_b(servers, load)]),
+        np.array([[law @ (offsets - shift) ** 2]]) if covariance else None,
+        mode * math.log(load) - math.lgamma(mode + 1) + math.log1p(below.sum() + above.sum()),
+    )
 
 
 def _binding_links(links: Links, load: Floats) -> tuple[Ints, Ints]:

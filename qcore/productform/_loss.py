@@ -142,7 +142,10 @@ class LossNetwork(Loss):
         units = check.array(units, "capacity", size=links, infinite=True)
         finite = np.flatnonzero(units < np.inf)
         if (units[finite] > MAX_CAPACITY).any():
-            raise ValueError(f"capacity must be at most {MAX_CAPACITY:,}, or infinite")
+            raise ValueError(
+                f"capacity must be at most {MAX_CAPACITY:,}, or infinite: count it and demand in "
+                "a larger unit"
+            )
         whole = np.floor(units[finite] * (1 + 1e-12)).astype(np.int64)
         holding = checked_rates(holding, "holding", classes, positive=True)
         self._set(demand=demand, capacity=units, holding=holding, _service=1 / holding)

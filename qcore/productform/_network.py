@@ -1,6 +1,7 @@
 """What the six models have in common."""
 
 import abc
+from collections.abc import Iterator, Set
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -91,7 +92,7 @@ def checked_rates(values: object, name: str, size: int | None, *, positive: bool
 
 def checked_pairs(values: object, name: str, size: int, noun: str) -> Ints:
     """Distinct unordered pairs of numbers below `size`, sorted."""
-    listed = list(values) if isinstance(values, set | frozenset | zip) else values
+    listed = list(values) if isinstance(values, Set | Iterator) else values
     pairs = check.integers(listed, name, ndim=None, empty=True)
     if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2):
         raise ValueError(f"{name} must be pairs of {noun} numbers, but its shape is {pairs.shape}")

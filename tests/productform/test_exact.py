@@ -214,3 +214,10 @@ def test_published_cases(shared_data):
                 found = found if name == "log_normalizer" else found.mean[-len(value) :]
                 assert_allclose(found, value, 1e-8, err_msg=case["id"])
             assert_agrees(pf.simulate(model, time=5e3, rng=1), report)
+
+
+@pytest.mark.parametrize(("servers", "load"), [(10**6, 1e7), (10**8, 1e9), (10**8, 1e11)])
+def test_the_idle_servers_of_a_vast_overloaded_system_are_geometric(servers, load):
+    report, ratio = pf.exact(pf.ErlangLoss(servers, load), covariance=True), servers / load
+    assert servers - report.occupancy.mean[0] == pytest.approx(ratio / (1 - ratio), 1e-4)
+    assert report.covariance.mean[0, 0] == pytest.approx(ratio / (1 - ratio) ** 2, 1e-5)
