@@ -33,6 +33,7 @@ class Averages(Chains):
         if self.snapshots:
             means, within = self.spread(state)
             rows.update(means=means, within=within, outer=means[:, :, None] * means[:, None, :])
+            rows["looks"] = np.full((len(sums), 1), state.get("taken", 0), np.float64)
         time = self.plan.length * len(sums)
         return {
             "moments": {name: moments.of(row, self.plan.length) for name, row in rows.items()},
@@ -170,9 +171,23 @@ class Reading:
             # The 4 allows for the long tail of a queue, and `widening` for what was seldom seen.
             widening = np.maximum(fields["occupancy"].stderr ** 2 - self.stderr[AREA] ** 2, 0)
             rare = np.maximum.outer(widening, widening)
-            stderr = np.sqrt(within.stderr**2 + 4 * scatter / self.dof + rare)
-            fields["covariance"] = Estimate(within.mean + between, stderr, dof=self.dof)
+            matrix = within.mean + between
+            variance = within.stderr**2 + 4 * scatter / self.dof + rare
+            stderr = np.sqrt(variance + self._overlooked(means, matrix) ** 2)
+            fields["covariance"] = Estimate(matrix, stderr, dof=self.dof)
         return Report(**fields, states=states, time=time, events=round(self.total["events"]))
+
+    def _overlooked(self, means: Floats, covariance: Floats) -> Any:
+        """What the states that no snapshot caught may add to the covariance."""
+        model = self.model
+        if isinstance(model, ProductForm):
+            unseen = ~self.total["seen"]
+            offsets = model.A[unseen] - means
+            return np.einsum("s,sj,sk->jk", model._law[unseen], offsets, offsets)
+        looks = self.total["moments"]["looks"]["mean"] * (self.dof + 1)
+        least, most = model._range
+        deviation = np.sqrt(np.maximum(covariance.diagonal(), 1)) * (least < most)
+        return 2 * np.outer(deviation, deviation) / looks
 
     def too_short(self) -> bool:
         return bool(self.warm_up < 0.6 * usual_warm_up(self.model))

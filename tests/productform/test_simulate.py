@@ -225,3 +225,17 @@ def test_ctrl_c_ends_an_endless_run(model):
 def test_the_hash_table_finds_keys_that_collide():
     keys = np.array([2**63 + 1, 2**64 - 1, 2**63 + 2, 2**64 - 2], np.uint64)
     assert productform_events.hash_table(keys, 3).tolist() == [3, -1, -1, -1, 0, 2, -1, 1]
+
+
+@pytest.mark.parametrize(
+    ("model", "time"),
+    [
+        (pf.ErlangLoss(20, 2e4), 100),
+        (pf.ProductForm([0, 1, 1000], [0, 0, -9], 1, [(0, 1), (1, 2)]), 3e3),
+    ],
+)
+def test_a_variance_that_comes_from_rare_states_is_covered(model, time):
+    truth = pf.exact(model, covariance=True)
+    for seed in range(6):
+        report = pf.simulate(model, time=time, covariance=True, rng=seed)
+        assert_agrees(report, truth, ["covariance"])
