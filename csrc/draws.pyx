@@ -34,14 +34,16 @@ def words(uint64_t[::1] generator, uint64_t[::1] out):
 def fill(uint64_t[::1] generator, const int64_t[::1] law, const double[::1] tables,
          double[::1] out):
     """Fills `out` with draws from one law."""
-    cdef double block[BLOCK]
+    cdef double spare[BLOCK]
+    cdef double *block = spare  # for a last block that is not whole
     cdef Py_ssize_t done = 0, count
     with nogil:
         while done < out.shape[0]:
             count = min(<Py_ssize_t> BLOCK, out.shape[0] - done)
-            fill_draws(<Generator *> &generator[0], <const Law *> &law[0], &tables[0], block,
-                       (count + 63) // 64 * 64)
-            memcpy(&out[done], block, count * sizeof(double))
+            fill_draws(<Generator *> &generator[0], <const Law *> &law[0], &tables[0],
+                       block if count % 64 else &out[done], (count + 63) // 64 * 64)
+            if count % 64:
+                memcpy(&out[done], block, count * sizeof(double))
             done += count
 
 

@@ -85,12 +85,23 @@ INLINE vec vsqrt(vec a) { return (vec){__builtin_sqrt(a[0]), __builtin_sqrt(a[1]
 #endif
 INLINE vec vabs(vec a) { return (vec)((uvec)a & (UINT64_MAX >> 1)); }
 
+/* A bit for each lane whose sign bit is set. */
+INLINE unsigned vsigns(vec x) {
+#if defined(__AVX512F__)
+    return _mm512_movepi64_mask((__m512i)x);
+#elif defined(NATIVE)
+    return (unsigned)NATIVE(movemask_pd)(x);
+#else
+    return vbits((ivec)x >> 63);
+#endif
+}
+
 /* x where the sign bit of `flag` is clear, else 0. */
 INLINE vec vunless_signed(vec flag, vec x) {
 #if defined(__AVX512F__)
     return (vec)((ivec)x & ~((ivec)flag >> 63));
 #elif defined(__AVX2__)
-    return _mm256_andnot_pd((vec)_mm256_cmpgt_epi64(_mm256_setzero_si256(), (__m256i)flag), x);
+    return _mm256_blendv_pd(x, _mm256_setzero_pd(), flag);
 #else
     return (vec)((uvec)x & (((uvec)flag >> 63) - 1));
 #endif

@@ -97,7 +97,7 @@ cdef class LiveCalls(Links):
         self.stages, self.cost = stages, EVENT + cost
         self.cells, self.offered, self.keep, self.fastest = cells, offered, keep, fastest
         self.bits = (len(cells) // 3).bit_length() - 1
-        self.places = np.zeros(2 * self.size + int(np.sum(x)) + WORK // EVENT + 2 * DRAWS, np.int32)
+        self.places = np.empty(2 * self.size + int(np.sum(x)) + WORK // EVENT + 2 * DRAWS, np.int32)
         self.calls = &self.places[2 * self.size]
         for k in range(self.size):
             self.calls[-1 - k] = self.calls[-1 - self.size - k] = <int32_t> k
@@ -145,7 +145,7 @@ cdef class LiveCalls(Links):
     cdef void fetch(self, const Ticks *ticks) noexcept nogil:
         cdef int64_t i, k
         for i in range(ticks.count):
-            k = self.calls[ticks.choice[i]]
+            k = self.calls[min(ticks.choice[i], self.live - 1)]
             prefetch(&self.stages[k, 0])
             prefetch(self.entries + k)
 

@@ -1,7 +1,8 @@
 """The slot recursion of servers that fail, on LANES independent copies of the system.
 
 Draws come in blocks laid out [slot][lane]. The sign bit of a service draw says that the server
-fails in that slot. Everything else is laid out [field][server][lane].
+fails in that slot. The state is laid out [field][server][lane] for a split, which takes one server
+at a time, and [group of lanes][field][server][lane] for a policy that looks at all of them.
 """
 
 from libc.stdint cimport int64_t, uint64_t
@@ -10,10 +11,15 @@ from libc.string cimport memcpy, memset
 
 from generator cimport Generator
 from lanes cimport (WIDTH, mask, vabs, vany, vboth, vec, vequal, vkeep, vless, vless_equal, vload,
-                    vmax, vmin, vselect, vsplat, vstore, vunless_signed)
+                    vmax, vmin, vnot, vsplat, vstore, vunless_signed)
 from samplers cimport SUPPLIED, UNIFORM, Law, fill_draws, mark_at_random
 
 cdef extern from * nogil:
+    """
+    /* The loops below depend on being inlined where their constant arguments are known. */
+    #undef CYTHON_INLINE
+    #define CYTHON_INLINE inline __attribute__((always_inline))
+    """
     void prefetch "__builtin_prefetch" (const void *address)
 
 cpdef enum:
@@ -35,15 +41,17 @@ cdef enum:
     # Padding keeps different servers out of each other's cache sets.
     STRIDE = SIZE + 8  # between their blocks of draws
     ROW = LANES + 8  # between their lanes
-    FEW = 8  # with more servers, one vector of lanes runs a whole block, to stay in the cache
+    GROUP = 8  # lanes on a cache line
+    FIELDS = 8  # two of the queue, three of sums and three of settings
     CHAINS = 4  # vectors in flight, to hide the latency of the recursion
 
 ctypedef struct Block:
-    Py_ssize_t servers, slots, field  # field: the distance between two fields
+    Py_ssize_t servers, slots
+    Py_ssize_t field, row, group  # the distances between fields, servers and groups of lanes
     const double *work
     const double *uniform
-    const double *settings
-    double *queue  # the backlog, then its derivative or the failures left
+    double *settings
+    double *queue  # the backlog, then its derivative, the failures left or its water level
     double *sums
 
 
@@ -56,6 +64,12 @@ cdef inline vec serve(vec held, vec service, vec *served) noexcept nogil:
 
 cdef inline void add(double *total, vec value) noexcept nogil:
     vstore(total, vload(total) + value)
+
+
+cdef inline void copy_group(double *target, const double *source) noexcept nogil:
+    cdef Py_ssize_t part
+    for part in range(GROUP // WIDTH):
+        vstore(target + part * WIDTH, vload(source + part * WIDTH))
 
 
 cdef inline void split(Block b, Py_ssize_t server, const double *service,
@@ -116,94 +130,7 @@ cdef inline void probe(Block b, Py_ssize_t server, const double *service,
             vstore(b.queue + b.field + at, extra)
 
 
-cdef inline void finish(Block b, Py_ssize_t at, vec work, const double *service) noexcept nogil:
-    """One server's slot under a policy that looks at all backlogs."""
-    cdef vec q = vload(b.queue + at), served = vload(b.sums + b.field + at)
-    if b.servers > FEW:
-        prefetch(service + 6 * STRIDE)
-    add(b.sums + at, q)
-    add(b.sums + 2 * b.field + at, work)
-    vstore(b.queue + at, serve(q + work, vload(service), &served))
-    vstore(b.sums + b.field + at, served)
-
-
-cdef inline void shortest(Block b, Py_ssize_t servers, const double *service) noexcept nogil:
-    cdef vec least, ties, turn, work, zero = vsplat(0), one = vsplat(1)
-    cdef mask tied
-    cdef Py_ssize_t outer, inner, k, i, lane
-    for outer in range(b.slots if servers <= FEW else LANES // WIDTH):
-        for inner in range(LANES // WIDTH if servers <= FEW else b.slots):
-            lane = (inner if servers <= FEW else outer) * WIDTH
-            i = (outer if servers <= FEW else inner) * LANES + lane
-            least, ties = vload(b.queue + lane), zero
-            for k in range(1, servers):
-                least = vmin(least, vload(b.queue + k * ROW + lane))
-            for k in range(servers):
-                ties += vkeep(vequal(vload(b.queue + k * ROW + lane), least), one)
-            # Each tied server takes 1 off `turn`, and the first to make it negative gets the work.
-            turn, work = vload(b.uniform + i) * ties, vload(b.work + i)
-            for k in range(servers):
-                tied = vequal(vload(b.queue + k * ROW + lane), least)
-                turn -= vkeep(tied, one)
-                tied = vless(turn, zero)
-                finish(b, k * ROW + lane, vkeep(tied, work), service + k * STRIDE + i)
-                work = vselect(tied, zero, work)
-
-
-cdef inline vec level_of(Block b, Py_ssize_t at) noexcept nogil:
-    return vload(b.settings + at) * vload(b.queue + at) + vload(b.settings + b.field + at)
-
-
-cdef inline void water(Block b, Py_ssize_t servers, const double *service) noexcept nogil:
-    """Newton's method finds the water level from above, and drops a server each time it moves."""
-    cdef vec work, level, lower, own, width, volume, total, zero = vsplat(0)
-    cdef const double *widths = b.settings + 2 * b.field
-    cdef Py_ssize_t outer, inner, k, i, at, lane, _step
-    for outer in range(b.slots if servers <= FEW else LANES // WIDTH):
-        for inner in range(LANES // WIDTH if servers <= FEW else b.slots):
-            lane = (inner if servers <= FEW else outer) * WIDTH
-            i = (outer if servers <= FEW else inner) * LANES + lane
-            work = vload(b.work + i)
-            # Two bounds: all of the work on one server, and the work shared by all.
-            level, volume, total = vsplat(1e308), work, zero
-            for k in range(servers):
-                at = k * ROW + lane
-                own = level_of(b, at)
-                level = vmin(level, own + vload(b.settings + at) * work)
-                volume += own * vload(widths + at)
-                total += vload(widths + at)
-            level = vmin(level, volume / total)
-            for _step in range(servers - 2):
-                volume, total = work, zero
-                for k in range(servers):
-                    at = k * ROW + lane
-                    own = level_of(b, at)
-                    width = vkeep(vless_equal(own, level), vload(widths + at))
-                    volume += own * width
-                    total += width
-                lower = vmin(volume / total, level)  # 0/0, after rounding, leaves the level
-                if servers > 4 and not vany(vless(lower, level)):
-                    break
-                level = lower
-            for k in range(servers):
-                at = k * ROW + lane
-                finish(b, at, vmin(vmax(level - level_of(b, at), zero) * vload(widths + at), work),
-                       service + k * STRIDE + i)
-
-
-cdef void feedback(Block b, int mode, const double *service) noexcept nogil:
-    """Small numbers of servers are spelled out, so that the compiler unrolls their loops."""
-    if mode == SHORTEST:
-        if b.servers == 2:
-            shortest(b, 2, service)
-        else:
-            shortest(b, b.servers, service)
-    elif b.servers == 2:
-        water(b, 2, service)
-    elif b.servers == 3:
-        water(b, 3, service)
-    else:
-        water(b, b.servers, service)
+include "routing_feedback.pxi"
 
 
 cdef void replay(const double *trace, int64_t length, int64_t *position, Py_ssize_t slots,
@@ -223,11 +150,20 @@ cdef void replay(const double *trace, int64_t length, int64_t *position, Py_ssiz
         position[lane] = at
 
 
-cdef void copy_rows(double *target, Py_ssize_t target_step, const double *source,
-                    Py_ssize_t source_step, Py_ssize_t rows) noexcept nogil:
-    cdef Py_ssize_t row
-    for row in range(rows):
-        memcpy(target + row * target_step, source + row * source_step, LANES * sizeof(double))
+cdef void exchange(Block b, double *inside, double *outside, Py_ssize_t fields,
+                   bint inwards) noexcept nogil:
+    """Copy between the block's layout and Python's, which is [field][server][lane]."""
+    cdef Py_ssize_t field, k, group
+    cdef double *place
+    for field in range(fields):
+        for k in range(b.servers):
+            for group in range(LANES // GROUP):
+                place = inside + field * b.field + k * b.row + group * b.group
+                if inwards:
+                    copy_group(place, outside)
+                else:
+                    copy_group(outside, place)
+                outside += GROUP
 
 
 def advance(int mode, Py_ssize_t slots, uint64_t[::1] generator, const int64_t[:, ::1] laws,
@@ -239,27 +175,33 @@ def advance(int mode, Py_ssize_t slots, uint64_t[::1] generator, const int64_t[:
     `laws` has a row for each server, then one for the arrivals, which a trace that is not empty
     replaces. `supplied` holds whole blocks of draws, one row for each law that Python draws.
     """
-    cdef Py_ssize_t servers = hazard.shape[0], field = servers * ROW, done = 0, k, count
-    cdef Py_ssize_t blocks = servers if mode >= SHORTEST else 1
+    cdef Py_ssize_t servers = hazard.shape[0], done = 0, k, count
+    cdef bint looks = mode >= SHORTEST
     cdef Generator *g = <Generator *> &generator[0]
     cdef const Law *law = <const Law *> &laws[0, 0]
     cdef Law uniform_law
     cdef Block b
+    b.servers, b.row = servers, GROUP if looks else ROW
+    b.field = (servers | 1) * b.row
+    b.group = FIELDS * b.field + GROUP if looks else GROUP
     # One aligned copy of everything, since a vector that straddles cache lines costs double.
-    cdef void *memory = malloc(((blocks + 2) * STRIDE + 8 * field + 8) * sizeof(double))
+    cdef Py_ssize_t state = FIELDS * (servers | 1) * ROW
+    cdef void *memory = malloc(
+        (3 * STRIDE + state + looks * servers * (SIZE + LANES) + 8) * sizeof(double)
+    )
     if memory == NULL:
         raise MemoryError
     cdef double *work = <double *> ((<size_t> memory + 63) & ~(<size_t> 63))
-    cdef double *service = work + STRIDE
-    cdef double *uniform = service + blocks * STRIDE
+    cdef double *uniform = work + STRIDE
+    cdef double *drawn = uniform + STRIDE
+    cdef double *service = drawn + STRIDE + state  # of all servers, for a policy that looks
     cdef double *out
     with nogil:
-        b.servers, b.field, b.work, b.uniform = servers, field, work, uniform
-        b.queue, b.sums = uniform + STRIDE, uniform + STRIDE + 2 * field
-        b.settings = b.sums + 3 * field
-        copy_rows(b.queue, ROW, &queue[0, 0, 0], LANES, 2 * servers)
-        memset(b.sums, 0, 3 * field * sizeof(double))
-        copy_rows(b.sums + 3 * field, ROW, &settings[0, 0, 0], LANES, settings.shape[0] * servers)
+        b.work, b.uniform, b.queue = work, uniform, drawn + STRIDE
+        b.sums, b.settings = b.queue + 2 * b.field, b.queue + 5 * b.field
+        memset(b.queue, 0, state * sizeof(double))
+        exchange(b, b.queue, &queue[0, 0, 0], 2, True)
+        exchange(b, b.settings, <double *> &settings[0, 0, 0], settings.shape[0], True)
         memset(&uniform_law, 0, sizeof(Law))
         uniform_law.kind = UNIFORM
         while done < slots:
@@ -274,7 +216,7 @@ def advance(int mode, Py_ssize_t slots, uint64_t[::1] generator, const int64_t[:
             else:
                 draw(g, law + servers, tables, supplied, done, work, count)
             for k in range(servers):
-                out = service + k * STRIDE if blocks > 1 else service
+                out = service + k * STRIDE if looks and servers <= FEW else drawn
                 draw(g, law + k, tables, supplied, done, out, count)
                 mark_at_random(g, hazard[k], out, count)
                 if mode == SPLIT:
@@ -285,11 +227,13 @@ def advance(int mode, Py_ssize_t slots, uint64_t[::1] generator, const int64_t[:
                     probe(b, k, out, True)
                 elif mode == CYCLES:
                     probe(b, k, out, False)
-            if mode >= SHORTEST:
+                elif servers > FEW:
+                    deal(b, out, service + k * PILE)
+            if looks:
                 feedback(b, mode, service)
             done += b.slots
-        copy_rows(&queue[0, 0, 0], LANES, b.queue, ROW, 2 * servers)
-        copy_rows(&sums[0, 0, 0], LANES, b.sums, ROW, 3 * servers)
+        exchange(b, b.queue, &queue[0, 0, 0], 2, False)
+        exchange(b, b.sums, &sums[0, 0, 0], 3, False)
     free(memory)
 
 

@@ -66,10 +66,10 @@ INLINE vec look_up(const double *table, const uint16_t *cells, int64_t step) {
     return values;
 }
 
-/* A bit for each of 16 numbers that is negative. */
+/* A bit for each of 16 numbers whose sign bit is set. */
 INLINE unsigned negatives(const double *numbers) {
     unsigned bits = 0;
-    for (int64_t j = 0; j < 16; j += WIDTH) bits |= vbits(vless(vload(numbers + j), vsplat(0))) << j;
+    for (int64_t j = 0; j < 16; j += WIDTH) bits |= vsigns(vload(numbers + j)) << j;
     return bits;
 }
 
@@ -184,18 +184,22 @@ static double exponential_miss(Generator *g, const double *width, const AliasCel
 static inline void fill_exponential(Generator *g, const double *width, const AliasCell *pieces,
                                     double mean, double *out, int64_t n) {
     vec scale = vsplat(mean);
+    uint64_t pending = 0; /* a bit for each 16 draws with a miss, as in fill_small */
     fill_words(g, (uint64_t *)out, n);
     for (int64_t i = 0; i < n; i += 16) {
-        vec least = vsplat(0);
+        uvec signs = usplat(0);
         for (int64_t j = 0; j < 16; j += WIDTH) {
             uvec words = uload(out + i + j);
             vec layer = look_up(width, (const uint16_t *)(out + i + j), 4);
-            least = vmin(least, layer);
+            signs |= as_bits(layer);
             vstore(out + i + j, layer * (vto_uniform(words) * scale));
         }
-        if (__builtin_expect(vany(vless(least, vsplat(0))), 0))
-            for (unsigned missed = negatives(out + i); missed; missed &= missed - 1)
-                out[i + __builtin_ctz(missed)] = mean * exponential_miss(g, width, pieces);
+        pending |= (uint64_t)(vsigns(as_vec(signs)) != 0) << (i / 16);
+    }
+    for (; pending; pending &= pending - 1) {
+        double *group = out + 16 * __builtin_ctzll(pending);
+        for (unsigned missed = negatives(group); missed; missed &= missed - 1)
+            group[__builtin_ctz(missed)] = mean * exponential_miss(g, width, pieces);
     }
 }
 
