@@ -11,9 +11,11 @@ cdef struct Rows:
 
 
 # `run` reads `inputs` numbers and one or more rows of at least `columns` entries, and writes
-# `outputs` numbers. Only a callback can fail: then its exception is set.
+# `outputs` numbers. Only a callback can fail: then its exception is set. A caller that keeps
+# its point in the program's own `point` spares it a copy.
 cdef struct Program:
     int (*run)(Program *self, const double *point, const Rows *rows, double *out) except -1 nogil
+    double *point
     Py_ssize_t inputs
     Py_ssize_t columns
     Py_ssize_t outputs

@@ -38,6 +38,11 @@ from program cimport Program, Rows, rows_of, some_rows
 import numpy as np
 
 
+cdef extern from "arithmetic.h" nogil:
+    void run_arithmetic(int pair, const double *s, const int *a, const int *b, const int *c,
+                        double *out, Py_ssize_t i, Py_ssize_t end)
+
+
 cdef enum:
     BLOCK = 64  # rows
     LANES = 8  # partial sums of a mean, whatever WIDTH is
@@ -51,13 +56,8 @@ cdef enum Op:  # as in qcore/_tape/_operations.py
     SIN, COS, TAN, ARCSIN, ARCCOS, ARCTAN, SINH, COSH, TANH, ARCSINH, ARCCOSH, ARCTANH, ERF, ERFC
 
 
-cdef struct Operands:
-    int a, b, c
-
-
 cdef struct Run:
-    Op op
-    int count
+    int kind, end
 
 
 cdef struct Instruction:
@@ -69,7 +69,7 @@ cdef struct Instruction:
 cdef struct Stage:
     const Run *runs
     const Run *end
-    const Operands *operands
+    const int *operands[3]
     double *results
 
 
@@ -154,68 +154,63 @@ cdef inline double take(const double *table, double length, double index) noexce
     return math.NAN
 
 
-cdef inline double chain(double a, double b) noexcept nogil:
-    cdef double product = a * b
-    return 0 if product != product and (a == 0 or b == 0) else product
+cdef void run_others(
+    const Tape *tape, const Stage *stage, Op op, Py_ssize_t first, Py_ssize_t end
+) noexcept nogil:
+    """A run of scalar instructions that are not arithmetic."""
+    cdef const double *s = tape.scalars
+    cdef const int *a = stage.operands[0]
+    cdef const int *b = stage.operands[1]
+    cdef const int *c = stage.operands[2]
+    cdef double *out = stage.results
+    cdef Py_ssize_t i
+    cdef double x, y
+    if op == NEGATIVE:
+        for i in range(first, end):
+            out[i] = -s[a[i]]
+    elif op == SELECT:
+        for i in range(first, end):
+            out[i] = s[b[i] if s[a[i]] != 0 else c[i]]
+    elif op == MINIMUM:
+        for i in range(first, end):
+            x, y = s[a[i]], s[b[i]]
+            out[i] = x if x != x else (x if x < y else y)
+    elif op == MAXIMUM:
+        for i in range(first, end):
+            x, y = s[a[i]], s[b[i]]
+            out[i] = x if x != x else (x if x > y else y)
+    elif op == LESS:
+        for i in range(first, end):
+            out[i] = s[a[i]] < s[b[i]]
+    elif op == LESS_EQUAL:
+        for i in range(first, end):
+            out[i] = s[a[i]] <= s[b[i]]
+    elif op == EQUAL:
+        for i in range(first, end):
+            out[i] = s[a[i]] == s[b[i]]
+    elif op == TAKE:
+        for i in range(first, end):
+            out[i] = take(tape.tables + <Py_ssize_t> s[b[i]], s[c[i]], s[a[i]])
+    else:
+        for i in range(first, end):
+            out[i] = rare(op, s[a[i]], s[b[i]])
 
 
 cdef inline void run_scalars(const Tape *tape, const Stage *stage) noexcept nogil:
-    """Each run is one operation many times over, and results go to consecutive registers."""
     cdef const double *s = tape.scalars
-    cdef const Operands *code = stage.operands
+    cdef const int *a = stage.operands[0]
+    cdef const int *b = stage.operands[1]
+    cdef const int *c = stage.operands[2]
     cdef const Run *run = stage.runs
     cdef double *out = stage.results
-    cdef Py_ssize_t i, count
-    cdef double a, b
-    cdef Op op
+    cdef Py_ssize_t first = 0, end
     while run != stage.end:
-        op, count = run.op, run.count
-        if op == MULTIPLY:
-            for i in range(count):
-                out[i] = s[code[i].a] * s[code[i].b]
-        elif op == CHAIN:
-            for i in range(count):
-                out[i] = chain(s[code[i].a], s[code[i].b])
-        elif op == ADD:
-            for i in range(count):
-                out[i] = s[code[i].a] + s[code[i].b]
-        elif op == SUBTRACT:
-            for i in range(count):
-                out[i] = s[code[i].a] - s[code[i].b]
-        elif op == DIVIDE:
-            for i in range(count):
-                out[i] = s[code[i].a] / s[code[i].b]
-        elif op == NEGATIVE:
-            for i in range(count):
-                out[i] = -s[code[i].a]
-        elif op == SELECT:
-            for i in range(count):
-                out[i] = s[code[i].b if s[code[i].a] != 0 else code[i].c]
-        elif op == MINIMUM:
-            for i in range(count):
-                a, b = s[code[i].a], s[code[i].b]
-                out[i] = a if a != a else (a if a < b else b)
-        elif op == MAXIMUM:
-            for i in range(count):
-                a, b = s[code[i].a], s[code[i].b]
-                out[i] = a if a != a else (a if a > b else b)
-        elif op == LESS:
-            for i in range(count):
-                out[i] = s[code[i].a] < s[code[i].b]
-        elif op == LESS_EQUAL:
-            for i in range(count):
-                out[i] = s[code[i].a] <= s[code[i].b]
-        elif op == EQUAL:
-            for i in range(count):
-                out[i] = s[code[i].a] == s[code[i].b]
-        elif op == TAKE:
-            for i in range(count):
-                out[i] = take(tape.tables + <Py_ssize_t> s[code[i].b], s[code[i].c], s[code[i].a])
+        end = run.end
+        if run.kind < 0:
+            run_arithmetic(~run.kind, s, a, b, c, out, first, end)
         else:
-            for i in range(count):
-                out[i] = rare(op, s[code[i].a], s[code[i].b])
-        code += count
-        out += count
+            run_others(tape, stage, <Op> run.kind, first, end)
+        first = end
         run += 1
 
 
@@ -403,16 +398,20 @@ cdef int run_tape(
     cdef Tape *tape = <Tape *> program
     cdef double *scalars = tape.scalars
     cdef Py_ssize_t i
-    for i in range(program.inputs):
-        scalars[i] = point[i]
+    cdef const double *row = rows.data
+    cdef const int *results = tape.results
+    cdef Py_ssize_t inputs = program.inputs, step = rows.column_step
+    if point != scalars:
+        for i in range(inputs):
+            scalars[i] = point[i]
     for i in range(tape.loaded):
-        scalars[program.inputs + i] = rows.data[i * rows.column_step]
+        scalars[inputs + i] = row[i * step]
     run_scalars(tape, &tape.before)
     if tape.length:
         run_rows(tape, rows, out)
-    if tape.results != NULL:
+    if results != NULL:
         for i in range(program.outputs):
-            out[i] = scalars[tape.results[i]]
+            out[i] = scalars[results[i]]
     return 0
 
 
@@ -473,23 +472,25 @@ cdef class Interpreter(Machine):
         self.kept.append(array)
         return <void *> ((<size_t> array.ctypes.data + alignment - 1) // alignment * alignment)
 
-    cdef Stage stage(self, runs, operands, Py_ssize_t first):
+    cdef Stage stage(self, code):
         cdef Stage stage
-        stage.runs = <Run *> self.keep(runs)
-        stage.end = stage.runs + len(runs)
-        stage.operands = <Operands *> self.keep(operands)
-        stage.results = self.tape.scalars + first
+        cdef Py_ssize_t k, length = code.end - code.first
+        cdef const int *operands = <int *> self.keep(code.operands)
+        stage.runs = <Run *> self.keep(code.runs)
+        stage.end = stage.runs + len(code.runs)
+        for k in range(3):
+            stage.operands[k] = operands + k * length
+        stage.results = self.tape.scalars + <Py_ssize_t> code.first
         return stage
 
     def __init__(self, code):
         cdef Tape *tape = &self.tape
         self.kept, self.by_row = [], code.results is None
         tape.program.run = run_tape
-        tape.scalars = <double *> self.keep(code.scalars.copy())
+        tape.program.point = tape.scalars = <double *> self.keep(code.scalars.copy())
         tape.tables = <double *> self.keep(code.tables)
         tape.results = NULL if self.by_row else <int *> self.keep(code.results)
-        tape.before = self.stage(code.before.runs, code.before.operands, code.before.first)
-        tape.after = self.stage(code.after.runs, code.after.operands, code.after.first)
+        tape.before, tape.after = self.stage(code.before), self.stage(code.after)
         tape.body, tape.length = <Instruction *> self.keep(code.body), len(code.body)
         tape.means, tape.loaded = code.means, code.loaded
         tape.mean_results = tape.after.results - tape.means
@@ -530,8 +531,10 @@ cdef class Callback(Machine):
 
     cdef Call call
     cdef object function
+    cdef double[::1] point
 
     def __init__(self, function, inputs, columns, outputs):
-        self.function = function
+        self.function, self.point = function, np.empty(inputs + 1)
+        self.call.program.point = &self.point[0]
         self.call.program.run, self.call.function = run_call, <void *> function
         self.publish(&self.call.program, inputs, columns, outputs)

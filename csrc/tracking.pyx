@@ -8,6 +8,7 @@ that it leaves to `total`. It returns the steps taken: fewer means that the next
 cimport cython
 from libc.math cimport INFINITY, fabs, isfinite, pow, sqrt
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 from program cimport Program, Rows, program_of, rows_of, some_rows
 from projection cimport project
@@ -15,7 +16,9 @@ from projection cimport project
 import numpy as np
 
 
-cdef inline void blend(double *mean, const double *sample, double weight, int size) noexcept nogil:
+cdef inline void blend(
+    double *mean, const double *sample, double weight, Py_ssize_t size
+) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(size):
         mean[i] += weight * (sample[i] - mean[i])
@@ -55,6 +58,14 @@ cdef class Tracker:
         self.out = np.empty(self.tracked + self.slopes.outputs)
         self.moved, self.scales, self.checked = np.empty(self.n), np.empty(self.n), np.empty(1)
 
+    cdef double *enter(self, const double[::1] point) noexcept:
+        """Move the point to where the slopes' program reads it."""
+        memcpy(self.slopes.point, &point[0], (self.n + self.tracked) * sizeof(double))
+        return self.slopes.point
+
+    cdef void leave(self, double[::1] point) noexcept:
+        memcpy(&point[0], self.slopes.point, (self.n + self.tracked) * sizeof(double))
+
     cdef inline int admit(
         self, int64_t step, const double *point, const Rows *rows, double *total, double *last
     ) except -1 nogil:
@@ -86,7 +97,7 @@ cdef class Tracker:
         """Constrained SCGD, with constant steps for a `horizon`, or diminishing ones for 0."""
         cdef Rows every = rows_of(table), rows
         cdef Py_ssize_t i, j, done = 0, n = self.n, steps = every.count // self.batch
-        cdef double *x = &point[0]
+        cdef double *x = self.enter(point)
         cdef double *out = &self.out[0]
         cdef double *slope = out + self.constraints
         cdef double t, alpha = 0, beta = 0, delta = 0, weight
@@ -110,6 +121,7 @@ cdef class Tracker:
                         x[self.where[i]] -= weight * slope[n + i]
                 self.confine(x, NULL)
                 done += 1
+        self.leave(point)
         return done
 
     def averaged(
@@ -126,7 +138,7 @@ cdef class Tracker:
         cdef Rows every = rows_of(table), rows, other
         cdef Py_ssize_t i, done = 0, n = self.n, stride = self.batch * max(fresh, 1)
         cdef Py_ssize_t steps = every.count // stride
-        cdef double *x = &point[0]
+        cdef double *x = self.enter(point)
         cdef double *out = &self.out[0]
         cdef double *v = &self.moved[0]
         cdef double tau = 0, reach = 1 / beta, longest = min(1.0, 1 / a, 1 / b), squares
@@ -165,6 +177,7 @@ cdef class Tracker:
                 else:
                     blend(x + n, out + n, b * tau, self.tracked)
                 done += 1
+        self.leave(point)
         return done
 
     def adaptive(
@@ -179,7 +192,7 @@ cdef class Tracker:
         """
         cdef Rows every = rows_of(table), rows
         cdef Py_ssize_t i, j, done = 0, n = self.n, steps = every.count // self.batch
-        cdef double *x = &point[0]
+        cdef double *x = self.enter(point)
         cdef double *out = &self.out[0]
         cdef double *d = out + self.constraints
         cdef double *scales = &self.scales[0]
@@ -225,4 +238,5 @@ cdef class Tracker:
                     self.confine(x, scales)
                 blend(x + n, out + self.slopes.outputs - self.tracked, kappa, self.tracked)
                 done += 1
+        self.leave(point)
         return done

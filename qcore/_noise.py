@@ -174,7 +174,8 @@ def as_noise(value: Any, name: str, *, least: int = 2) -> Noise:
         return value
     if type(value).__name__.endswith("_frozen") and not hasattr(value, "dist"):
         law = partial(_joint, value)  # one of SciPy's laws of several variables
-        return Drawn(law, name, (type(value), law(numpy_generator(0), 4)))
+        # Single precision hides the last bits, in which machines differ.
+        return Drawn(law, name, (type(value), law(numpy_generator(0), 4).astype(np.float32)))
     if is_law(value):
         return Laws([as_law(value, name, mean=False)], name)
     if callable(value):

@@ -71,10 +71,7 @@ class ConvexSet(Model):
     def project(self, x: ArrayLike) -> Floats:
         """Return the point of the set that is nearest to `x`.
 
-        Parameters
-        ----------
-        x : array_like
-            A point, or a 2-D array with one point in each row. It is left unchanged.
+        `x` is a point, or a 2-D array with one point in each row. It is left unchanged.
         """
         points = np.atleast_1d(check.array(x, "x", ndim=(0, 1, 2)))
         if points.shape[-1] != self._size:
@@ -123,11 +120,8 @@ class ConvexSet(Model):
 class Box(ConvexSet):
     """The points with ``lower <= x <= upper``.
 
-    Parameters
-    ----------
-    lower, upper : array_like
-        Bounds for each variable, which may be infinite. If one is a single number, it holds
-        for every variable of the other.
+    `lower` and `upper` hold a bound for each variable, which may be infinite. If one is a single
+    number, it holds for every variable of the other.
     """
 
     __module__ = "qcore"
@@ -144,12 +138,7 @@ class Box(ConvexSet):
 class Simplex(ConvexSet):
     """The points with ``x >= 0`` and ``sum(x) == total``.
 
-    Parameters
-    ----------
-    size : int
-        The number of variables.
-    total : float
-        What they add up to; not negative.
+    There are `size` variables, and `total` must not be negative.
     """
 
     __module__ = "qcore"
@@ -174,12 +163,7 @@ class Simplex(ConvexSet):
 class Budget(ConvexSet):
     """The points with ``lower <= x <= upper`` and ``sum(x) <= total``.
 
-    Parameters
-    ----------
-    lower, upper : array_like
-        Bounds for each variable, as for `Box`.
-    total : float
-        The cap on the sum.
+    `lower` and `upper` are as for `Box`, and `total` is the cap on the sum.
     """
 
     __module__ = "qcore"
@@ -210,12 +194,7 @@ class Budget(ConvexSet):
 class Ball(ConvexSet):
     """The points with ``norm(x - center) <= radius``, in the Euclidean norm.
 
-    Parameters
-    ----------
-    center : array_like
-        One entry for each variable.
-    radius : float
-        Not negative.
+    `center` has one entry for each variable, and `radius` must not be negative.
     """
 
     __module__ = "qcore"
@@ -234,15 +213,9 @@ class Ball(ConvexSet):
 class Polyhedron(ConvexSet):
     """The points with ``A @ x <= b``.
 
-    A row with one nonzero entry is a bound, which costs far less than other rows. Write an
-    equality as two opposite rows.
-
-    Parameters
-    ----------
-    A : array_like
-        One row for each inequality, one column for each variable.
-    b : array_like
-        One entry for each row; a row with ``inf`` always holds.
+    `A` has a row for each inequality and a column for each variable. `b` has an entry for each row,
+    and a row with `inf` always holds. A row with one nonzero entry is a bound, which costs far less
+    than other rows. Write an equality as two opposite rows.
     """
 
     __module__ = "qcore"
@@ -289,10 +262,7 @@ class Polyhedron(ConvexSet):
 class Product(ConvexSet):
     """The points whose first variables lie in the first set, the next in the second, and so on.
 
-    Parameters
-    ----------
-    *sets : Box, Simplex, Budget, Ball, Polyhedron or Product
-        At least one.
+    `sets` are one or more of `Box`, `Simplex`, `Budget`, `Ball`, `Polyhedron` and `Product`.
     """
 
     __module__ = "qcore"

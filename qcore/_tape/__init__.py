@@ -14,7 +14,7 @@ cannot record becomes a Python callback with the same interface, so callers need
 Programs are compiled at first use and kept. Rows are a 2-D float64 array with any strides, and
 column-major is fastest. `over` computes once the means that do not depend on the point, so a
 loss that is linear in some functions of xi costs nothing a row. Functions pickle (a callback only
-if the user's function does), and `fingerprint` knows a tape by its contents.
+if the user's function does), and `fingerprint` knows a tape by the calls that made it.
 
 A kernel runs a program without the GIL, through csrc/program.pxd. It is given
 `machine = program.machine()`, which serves one thread and must outlive the pointer::

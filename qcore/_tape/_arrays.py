@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from qcore._tape._graph import Graph
 from qcore._tape._operations import Op
+from qcore._tape._recording import Recording
 from qcore._tape._tracer import HANDLERS, Tracer, elementwise, lift, take
 
 #: Functions that only move entries, or fill in zeros: node 0 is the constant 0.
@@ -159,11 +159,11 @@ def _as_objects(value: Any) -> Any:
         return value
     objects = np.empty(value.shape, dtype=object)
     for position, node in np.ndenumerate(value.nodes):
-        objects[position] = value.like(node)
+        objects[position] = Tracer(value.graph, node, value.boolean, f"{value.label} {position}")
     return objects
 
 
-def _handle(graph: Graph, function: Any, args: Any, options: Any) -> Any:
+def _handle(graph: Recording, function: Any, args: Any, options: Any) -> Any:
     name = function.__name__
     if name == "where" and len(args) == 3:
         result = elementwise(graph, partial(graph.apply, Op.SELECT), *args)

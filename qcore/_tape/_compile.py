@@ -7,28 +7,17 @@ one), constants, results before the rows, means, and results after the rows.
 
 from collections import Counter
 from collections.abc import Sequence
-from itertools import groupby
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qcore._tape._graph import ON_ROW, Graph
 from qcore._tape._operations import Op
+from qcore._tape._scalars import Indices, Stage, stage
 from qcore._types import Floats
-
-Indices = NDArray[np.intc]
 
 #: "mean" runs MEAN nodes over many rows, "one" reads a single row, "each" answers row by row.
 Mode = Literal["mean", "one", "each"]
-
-
-class Stage(NamedTuple):
-    """Scalar code. A run `(op, count)` takes the next `count` rows `(a, b, c)` of operands."""
-
-    runs: Indices
-    operands: Indices
-    first: int  # the register of the first result; the others follow it
 
 
 class Code(NamedTuple):
@@ -80,16 +69,17 @@ def compile_graph(
         else:
             early.append(node)
 
-    before = _stage(graph, early, register, len(values))
-    first_mean = before.first + len(early)
-    register.update((node, first_mean + k) for k, node in enumerate(means))
-    after = _stage(graph, late, register, first_mean + len(means))
+    later = (node for node in varying + means + late if graph.nodes[node][0] != Op.COLUMN)
+    wanted = [*outputs, *(operand for node in later for operand in graph.nodes[node][1:])]
+    before = stage(graph, early, wanted, register, len(values))
+    register.update((node, before.end + k) for k, node in enumerate(means))
+    after = stage(graph, late, outputs, register, before.end + len(means))
     if mode == "each":
         exits = [(Op.STORE, k, node) for k, node in enumerate(outputs)]
     else:
         exits = [(Op.MEAN, k, graph.nodes[node][1]) for k, node in enumerate(means)]
     body, vectors = _body(graph, varying, exits, register)
-    scalars = np.zeros(after.first + len(late))
+    scalars = np.zeros(after.end)
     scalars[: len(values)] = values
     results = None if mode == "each" else np.array([register[node] for node in outputs], np.intc)
     tables = np.array(graph.tables, dtype=float)
@@ -97,48 +87,6 @@ def compile_graph(
         inputs, columns, len(outputs), scalars, tables, loaded,
         before, body, vectors, len(means), after, results,
     )  # fmt: skip
-
-
-def _stage(graph: Graph, nodes: list[int], register: dict[int, int], first: int) -> Stage:
-    """Order scalar work into long runs of one operation, and give the results their registers."""
-    users: dict[int, list[int]] = {node: [] for node in nodes}
-    missing = dict.fromkeys(nodes, 0)
-    for node in nodes:
-        for operand in graph.nodes[node][1:]:
-            if operand in users:
-                users[operand].append(node)
-                missing[node] += 1
-    height: dict[int, int] = {}
-    for node in reversed(nodes):
-        height[node] = 1 + max((height[user] for user in users[node]), default=0)
-
-    ready: dict[Op, list[int]] = {}
-    urgency: dict[Op, int] = {}
-
-    def release(node: int) -> None:
-        op = graph.nodes[node][0]
-        ready.setdefault(op, []).append(node)
-        urgency[op] = max(urgency.get(op, 0), height[node])
-
-    for node in nodes:
-        if not missing[node]:
-            release(node)
-    order = []
-    while ready:
-        # Serve the longest chain of waiting work, and with it all that the same operation can do.
-        op = max(ready, key=urgency.__getitem__)
-        for node in ready[op]:  # which grows meanwhile
-            order.append(node)
-            for user in users[node]:
-                missing[user] -= 1
-                if not missing[user]:
-                    release(user)
-        del ready[op], urgency[op]
-
-    register.update((node, first + k) for k, node in enumerate(order))
-    runs = [(op, len(list(run))) for op, run in groupby(graph.nodes[node][0] for node in order)]
-    operands = [[register[operand] for operand in graph.nodes[node][1:]] for node in order]
-    return Stage(np.array(runs, np.intc), np.array(operands, np.intc), first)
 
 
 def _body(

@@ -1,14 +1,14 @@
 """What every function offers, and the kind that has a tape."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from qcore._tape._compile import Mode
 from qcore._tape._derivatives import gradient
 from qcore._tape._graph import ON_POINT, ONE, ZERO, Graph, TapeTooLongError
-from qcore._tape._operations import KINKS, Op
+from qcore._tape._means import means
+from qcore._tape._operations import Op
 from qcore._tape._program import NO_ROWS, Compiled, Program
 from qcore._types import Floats
 
@@ -29,6 +29,11 @@ class Function:
     #: False where the slope in the point may jump, as it may in any callback.
     smooth: bool
 
+    @cached_property
+    def separable(self) -> bool:
+        """Whether its mean follows from means free of the point, so that rows cost nothing more."""
+        return not self.columns
+
     def program(self, order: int = 0, variables: Variables = None, *, one: bool = False) -> Program:
         """Return the program for means over rows; with `one`, a faster one for a single row."""
         raise NotImplementedError
@@ -45,30 +50,41 @@ class Function:
 
 
 class Traced(Function):
-    """A function that is known as nodes of a graph."""
+    """A function that is known as nodes of a graph, and to stored files by its `digest`."""
 
-    def __init__(self, name: str, source: Graph, outputs: list[int], inputs: int, columns: int):
+    def __init__(
+        self,
+        name: str,
+        source: Graph,
+        outputs: list[int],
+        inputs: int,
+        columns: int,
+        *,
+        digest: str,
+        kinks: frozenset[Op],
+    ) -> None:
         self.name, self.inputs, self.columns, self.size = name, inputs, columns, len(outputs)
         self._graph = graph = Graph()
         self._outputs = graph.replay(source, outputs, graph.inputs(inputs), graph.columns(columns))
-        self.length = len(graph.nodes)
         self._programs: dict[object, Compiled] = {}
-        moving = {
-            op
-            for node, (op, a, _, _) in enumerate(graph.nodes)
-            if graph.depends[a if op == Op.SELECT else node] & ON_POINT
-        }
-        self.smooth = moving.isdisjoint(KINKS)
+        self._digest, self.kinks, self.smooth = digest, kinks, not kinks
         #: Whether the value itself may jump as the point moves.
-        self.stepped = not moving.isdisjoint(KINKS - {Op.MINIMUM, Op.MAXIMUM, Op.ABSOLUTE})
+        self.stepped = not kinks <= {Op.MINIMUM, Op.MAXIMUM, Op.ABSOLUTE}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_programs": {}}
 
     def _identity(self) -> object:
-        graph = self._graph
-        constants = np.array([*graph.values.values(), *graph.tables])
-        return np.array(graph.nodes), constants, np.array(self._outputs)
+        return self._digest
+
+    @cached_property
+    def separable(self) -> bool:
+        graph = Graph()
+        outputs = self.write(graph, graph.inputs(self.inputs), graph.columns(self.columns))
+        return not any(
+            graph.nodes[node][0] == Op.MEAN and graph.depends[node] & ON_POINT
+            for node in graph.needed(means(graph, outputs))
+        )
 
     def write(self, graph: Graph, point: Sequence[int], row: Sequence[int]) -> list[int]:
         """Write the function into another graph, on nodes of that graph, and return its outputs."""

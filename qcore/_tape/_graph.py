@@ -7,8 +7,6 @@ from numpy.typing import NDArray
 
 from qcore._tape._operations import MEANING, Op
 
-#: The most operations that tracing one function may record.
-MAX_TRACED = 500_000
 #: The most operations in a graph, derivatives included.
 MAX_OPERATIONS = 4_000_000
 
@@ -36,8 +34,6 @@ class Graph:
         self.depends: list[int] = []
         self.values: dict[int, float] = {}
         self.tables: list[float] = []
-        #: Why tracing failed, kept here in case the traced function swallows the exception.
-        self.refusal: str | None = None
         self._known: dict[tuple[Op, int, int, int], int] = {}
         self._constants: dict[float | str, int] = {}
         self._offsets: dict[bytes, int] = {}
@@ -110,10 +106,11 @@ class Graph:
         seen = {ZERO, *given}
         stack = list(set(outputs) - seen)
         seen.update(stack)
+        nodes, leaf = self.nodes, Op.COLUMN
         while stack:
-            op, *operands = self.nodes[stack.pop()]
-            if op > Op.COLUMN:
-                for operand in operands:
+            op, a, b, c = nodes[stack.pop()]
+            if op > leaf:
+                for operand in (a, b, c):
                     if operand not in seen:
                         seen.add(operand)
                         stack.append(operand)
@@ -127,15 +124,15 @@ class Graph:
         tables = np.array(source.tables)
         for node in source.needed(outputs):
             op, a, b, c = source.nodes[node]
-            if op == Op.CONSTANT:
+            if op > Op.TAKE or op == Op.SELECT:
+                copies[node] = self.apply(op, copies[a], copies[b], copies[c])
+            elif op == Op.CONSTANT:
                 copies[node] = self.constant(source.values[node])
-            elif op in (Op.INPUT, Op.COLUMN):
-                copies[node] = point[a] if op == Op.INPUT else row[a]
             elif op == Op.TAKE:
                 start, length = int(source.values[b]), int(source.values[c])
                 copies[node] = self.take(tables[start : start + length], copies[a])
             else:
-                copies[node] = self.apply(op, copies[a], copies[b], copies[c])
+                copies[node] = point[a] if op == Op.INPUT else row[a]
         return [copies[node] for node in outputs]
 
     def _simplify(self, op: Op, a: int, b: int) -> int | None:
@@ -202,7 +199,9 @@ class Graph:
         return node
 
     def _append(self, key: tuple[Op, int, int, int], depends: int) -> int:
-        self.reserve(1)
+        node = len(self.nodes)
+        if node >= self.limit:
+            self.reserve(1)
         self.nodes.append(key)
         self.depends.append(depends)
-        return len(self.nodes) - 1
+        return node

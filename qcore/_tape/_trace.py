@@ -7,14 +7,14 @@ import numpy as np
 
 from qcore import _checks as check
 from qcore._errors import warn
-from qcore._fingerprint import fingerprint
 from qcore._sets import ConvexSet
 from qcore._tape import _arrays, _ufuncs  # noqa: F401 (they fill in the tracer's handlers)
 from qcore._tape._function import Function, Traced
-from qcore._tape._graph import MAX_TRACED, Graph, TapeTooLongError
+from qcore._tape._graph import TapeTooLongError
 from qcore._tape._opaque import Opaque, numbers_of
 from qcore._tape._program import NO_ROWS
-from qcore._tape._tracer import Tracer, UntraceableError, lift
+from qcore._tape._recording import Recording, UntraceableError
+from qcore._tape._tracer import Tracer, lift
 from qcore._types import Floats
 
 _SHORT = 5000  # operations: such a tape is recorded twice, to see that it comes out the same
@@ -43,13 +43,17 @@ def trace(
     point, rows = np.concatenate(arguments), NO_ROWS if row is None else row[None]
     with np.errstate(all="ignore"):
         try:
-            traced = _record(function, name, arguments, row)
-            again = _record(function, name, arguments, row) if traced.length < _SHORT else traced
+            graph, outputs = _record(function, arguments, row)
+            again = _record(function, arguments, row)[0] if len(graph.nodes) < _SHORT else graph
         except Exception as error:  # the function's own faults come again below, on plain numbers
             ours = isinstance(error, UntraceableError | TapeTooLongError)
             reason = str(error) if ours else f"it raised {type(error).__name__}: {error}"
         else:
-            _require_same(name, again is traced or fingerprint(again) == fingerprint(traced))
+            _require_same(name, again.transcript == graph.transcript)
+            traced = Traced(
+                name, graph, outputs, len(point), rows.shape[1],
+                digest=graph.transcript, kinks=graph.kinks(outputs),
+            )  # fmt: skip
             if _repeats(traced.program()(point, rows), function, name, arguments, row):
                 return traced
             reason = "its tape does not repeat what it returns on plain numbers"
@@ -66,23 +70,25 @@ def trace(
 
 
 def _record(
-    function: Callable[..., Any], name: str, arguments: Sequence[Floats], row: Floats | None
-) -> Traced:
-    graph = Graph(MAX_TRACED)
+    function: Callable[..., Any], arguments: Sequence[Floats], row: Floats | None
+) -> tuple[Recording, list[int]]:
+    graph = Recording()
     symbols, inputs = [], 0
     for argument in arguments:
         symbols.append(Tracer(graph, graph.inputs(len(argument), inputs)))
         inputs += len(argument)
     if row is not None:
         symbols.append(Tracer(graph, graph.columns(len(row))))
+    graph.call([len(symbol) for symbol in symbols], lambda: symbols)
     try:
-        outputs = _flatten(graph, function(*symbols))
+        result = function(*symbols)
+        outputs: list[int] = graph.call(("return", result), lambda: _flatten(graph, result))
     finally:
         if graph.refusal:
             raise UntraceableError(graph.refusal)
     if not outputs:
         raise UntraceableError("it returns nothing")
-    return Traced(name, graph, outputs, inputs, 0 if row is None else len(row))
+    return graph, outputs
 
 
 def _require_same(name: str, same: bool) -> None:
@@ -113,7 +119,7 @@ def _repeats(
     )
 
 
-def _flatten(graph: Graph, result: Any) -> list[int]:
+def _flatten(graph: Recording, result: Any) -> list[int]:
     if isinstance(result, list | tuple):
         return [node for part in result for node in _flatten(graph, part)]
     nodes: list[int] = lift(graph, result).nodes.ravel().tolist()

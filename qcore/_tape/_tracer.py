@@ -1,17 +1,19 @@
 """The array that a user's function sees while it is traced."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
-from qcore._tape._graph import Graph
 from qcore._tape._operations import Op
+from qcore._tape._recording import Labelled, Recording
 
 Nodes = NDArray[np.intp]
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 #: Filled by `_ufuncs` and `_arrays`, which need the class below.
 HANDLERS: dict[str, Callable[..., Any]] = {}
@@ -44,31 +46,38 @@ _METHODS = frozenset(
 )
 
 
-class UntraceableError(TypeError):
-    """The function did something that a tape cannot hold."""
+def _noted(method: _Method) -> _Method:
+    """Enter the calls of a method in the transcript, under the method's name."""
+
+    def noted(self: "Tracer", *args: Any, **options: Any) -> Any:
+        described = method.__name__, self, args, options
+        return self.graph.call(described, partial(method, self, *args, **options))
+
+    return cast(_Method, noted)
 
 
-def refuse(graph: Graph, reason: str) -> NoReturn:
-    """Stop tracing."""
-    graph.refusal = graph.refusal or reason
-    raise UntraceableError(reason)
-
-
-class Tracer(NDArrayOperatorsMixin):
+class Tracer(NDArrayOperatorsMixin, Labelled):
     """An array of graph nodes. NumPy's functions record operations when they meet one."""
 
     __pandas_priority__ = 10_000
 
-    def __init__(self, graph: Graph, nodes: Any, boolean: bool = False) -> None:
+    def __init__(
+        self, graph: Recording, nodes: Any, boolean: bool = False, label: str = ""
+    ) -> None:
         self.graph = graph
         self.nodes: Nodes = np.asarray(nodes, dtype=np.intp)
         self.boolean = boolean
+        self.label = label
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return HANDLERS["ufunc"](self.graph, ufunc, method, inputs, options)
+        work = partial(HANDLERS["ufunc"], self.graph, ufunc, method, inputs, options)
+        return self.graph.call((ufunc.__name__, method, inputs, options), work)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        return HANDLERS["function"](self.graph, function, args, options)
+        work = partial(HANDLERS["function"], self.graph, function, args, options)
+        # A function among the arguments, as in np.apply_along_axis, is known only by its calls.
+        whole = not any(callable(a) and not isinstance(a, type) for a in (*args, *options.values()))
+        return self.graph.call((function.__name__, args, options), work, whole=whole)
 
     def __getattr__(self, name: str) -> Any:
         # Besides the array methods: np.exp on np.array([a, b]) calls a.exp() and b.exp().
@@ -96,15 +105,19 @@ class Tracer(NDArrayOperatorsMixin):
     def T(self) -> "Tracer":
         return self.transpose()
 
+    @_noted
     def transpose(self, *axes: Any) -> "Tracer":
         return self.like(self.nodes.transpose(*axes))
 
+    @_noted
     def reshape(self, *shape: Any, **options: Any) -> "Tracer":
         return self.like(self.nodes.reshape(*shape, **options))
 
+    @_noted
     def flatten(self, order: Any = "C") -> "Tracer":
         return self.like(self.nodes.flatten(order))
 
+    @_noted
     def astype(self, dtype: Any) -> Any:
         kind = np.dtype(dtype).kind
         if kind == "b":
@@ -120,44 +133,48 @@ class Tracer(NDArrayOperatorsMixin):
         return len(self.nodes)
 
     def __iter__(self) -> Iterator["Tracer"]:
-        return map(self.like, self.nodes)
+        # Not noted: how often NumPy walks through a sequence is its own affair.
+        return (
+            Tracer(self.graph, nodes, self.boolean, f"{self.label} {i}")
+            for i, nodes in enumerate(self.nodes)
+        )
 
+    @_noted
     def __getitem__(self, key: Any) -> "Tracer":
         keys = key if isinstance(key, tuple) else (key,)
         if any(isinstance(part, Tracer) for part in keys):
             return self._look_up(keys)
         return self.like(self.nodes[key])
 
+    @_noted
     def __setitem__(self, key: Any, value: Any) -> None:
         if isinstance(key, Tracer):
-            refuse(self.graph, "it assigns through a traced index or mask; use np.where")
+            self.graph.refuse("it assigns through a traced index or mask; use np.where")
         self.nodes[key] = lift(self.graph, value).nodes
 
     def __bool__(self) -> bool:
-        refuse(
-            self.graph,
+        self.graph.refuse(
             "it branches on a traced value (if, and, or, min, max); use np.where, np.minimum or "
             "np.maximum, on arrays built with np.stack in place of np.array",
         )
 
     def __float__(self) -> float:
-        refuse(
-            self.graph,
+        self.graph.refuse(
             "it turns a traced value into a plain number (float, the math module, or storing it "
             "in an array); use NumPy's functions, and build arrays with np.stack",
         )
 
     def __index__(self) -> int:
-        refuse(self.graph, "it uses a traced value as an integer; use compositional.take")
+        self.graph.refuse("it uses a traced value as an integer; use compositional.take")
 
     def _look_up(self, keys: tuple[Any, ...]) -> "Tracer":
         """Index by one array of sampled integers, beside any plain indices and slices."""
         axes = [axis for axis, part in enumerate(keys) if isinstance(part, Tracer)]
         axis, index = axes[0], keys[axes[0]]
         if index.boolean:
-            refuse(self.graph, "it selects with a traced mask; use np.where")
+            self.graph.refuse("it selects with a traced mask; use np.where")
         if len(axes) > 1 or any(part is None or part is Ellipsis for part in keys[:axis]):
-            refuse(self.graph, "it mixes traced indices; take them one at a time, as a[i][j]")
+            self.graph.refuse("it mixes traced indices; take them one at a time, as a[i][j]")
 
         def pick(array: Nodes, positions: Any) -> Nodes:
             return np.asarray(array[(*keys[:axis], positions, *keys[axis + 1 :])])
@@ -171,7 +188,7 @@ class Tracer(NDArrayOperatorsMixin):
         return self.like(np.reshape([_choose(self.graph, *pair) for pair in pairs], chosen.shape))
 
 
-def _choose(graph: Graph, choices: list[int], index: int) -> int:
+def _choose(graph: Recording, choices: list[int], index: int) -> int:
     """Return `choices[index]` as a sum over indicators, which is linear in the choices."""
     position = graph.take(np.arange(len(choices), dtype=float), index)
     terms = [
@@ -182,12 +199,14 @@ def _choose(graph: Graph, choices: list[int], index: int) -> int:
     return graph.fold(Op.ADD, [*terms, nan_if_invalid])
 
 
-def lift(graph: Graph, value: Any) -> Tracer:
+def lift(graph: Recording, value: Any) -> Tracer:
     """Turn numbers, traced values or any nest of them into one traced array."""
     if isinstance(value, Tracer):
         if value.graph is not graph:
-            refuse(graph, "it keeps a traced value from an earlier call")
+            graph.refuse("it keeps a traced value from an earlier call")
         return value
+    if type(value) in (int, float):
+        return Tracer(graph, graph.constant(float(value)))
     if hasattr(value, "toarray"):
         graph.reserve(int(np.prod(value.shape)) // 16)
         value = value.toarray()
@@ -198,44 +217,37 @@ def lift(graph: Graph, value: Any) -> Tracer:
         nodes = np.reshape([part.nodes for part in parts], array.shape)
         return Tracer(graph, nodes, all(part.boolean for part in parts))
     if array.dtype.kind not in "biufO":
-        refuse(graph, f"it computes with values of type {array.dtype}")
+        graph.refuse(f"it computes with values of type {array.dtype}")
     constants = [graph.constant(float(entry)) for entry in entries]
     return Tracer(graph, np.reshape(constants, array.shape), array.dtype == bool)
 
 
-def elementwise(graph: Graph, rule: Callable[..., int], *operands: Any) -> Tracer:
+def elementwise(graph: Recording, rule: Callable[..., int], *operands: Any) -> Tracer:
     """Apply a rule on nodes to arrays, with broadcasting."""
-    arrays = np.broadcast_arrays(*(lift(graph, operand).nodes for operand in operands))
-    graph.reserve(arrays[0].size // 16)
-    nodes = list(map(rule, *(array.ravel().tolist() for array in arrays)))
-    return Tracer(graph, np.reshape(nodes, arrays[0].shape))
+    arrays = [lift(graph, operand).nodes for operand in operands]
+    shape = np.broadcast(*arrays).shape
+    graph.reserve(math.prod(shape) // 16)
+    full = (array if array.shape == shape else np.full(shape, array) for array in arrays)
+    nodes = list(map(rule, *(array.ravel().tolist() for array in full)))
+    return Tracer(graph, np.array(nodes, np.intp).reshape(shape))
 
 
 def take(table: Any, index: Any) -> Any:
     """Return `table[index]`, where the index may be sampled.
 
     NumPy does not hand the indexing of a plain array over to a traced index, so a model looks up
-    a constant table with this function. It works on plain numbers too.
+    a constant `table` with this function, along its first axis. It works on plain numbers too.
 
-    Parameters
-    ----------
-    table : array_like
-        The values, indexed along the first axis.
-    index : array_like
-        Whole numbers, which may be stored as floats. Negative ones count from the end. In a traced
-        function, an index that is out of range or not whole gives NaN, which fails the run.
-
-    Returns
-    -------
-    array_like
-        Of shape ``index.shape + table.shape[1:]``.
+    `index` holds whole numbers, which may be stored as floats; negative ones count from the end.
+    In a traced function, one that is out of range or not whole gives NaN, which fails the run.
     """
     if not isinstance(table, Tracer):
         table = np.asarray(table)
     if table.ndim == 0 or len(table) == 0:
         raise ValueError("table must have at least one entry along its first axis")
+    given = index
     if not isinstance(index, Tracer):
-        index = np.asarray(index)
+        given = index = np.asarray(index)
         if index.dtype != object:
             numbers = index.dtype.kind in "biuf" and np.isfinite(index).all()
             if not numbers or np.any(index % 1):
@@ -244,6 +256,10 @@ def take(table: Any, index: Any) -> Any:
         if not isinstance(index.flat[0], Tracer):
             raise TypeError(f"index must hold whole numbers, not {index}")
         index = lift(index.flat[0].graph, index)
+    return index.graph.call(("take", table, given), partial(_take, table, index))
+
+
+def _take(table: Any, index: Tracer) -> Tracer:
     graph = index.graph
     if isinstance(table, Tracer) or table.dtype == object:
         return lift(graph, table)[Tracer(graph, index.nodes)]

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from qcore._tape._graph import ONE, ZERO, Graph
+from qcore._tape._graph import ONE, ZERO
 from qcore._tape._operations import UFUNCS, Op
-from qcore._tape._tracer import HANDLERS, Tracer, elementwise, lift, refuse
+from qcore._tape._recording import Recording
+from qcore._tape._tracer import HANDLERS, Tracer, elementwise, lift
 
 _PRIMITIVES = {ufunc.__name__: op for op, ufunc in UFUNCS.items()}
 
@@ -19,7 +20,16 @@ _PRIMITIVES = {ufunc.__name__: op for op, ufunc in UFUNCS.items()}
 def _logaddexp(a: Any, b: Any) -> Any:
     # One test picks both terms, so the slope is right at a tie as well.
     high, low = np.where(a < b, b, a), np.where(a < b, a, b)
-    return high + np.log1p(np.exp(low - high))
+    result = high + np.log1p(np.exp(low - high))
+    sides = np.broadcast_arrays(result.nodes, a.nodes, b.nodes)
+    for node, *operands in zip(*(side.ravel().tolist() for side in sides), strict=True):
+        a.graph.seamless[node] = operands
+    return result
+
+
+def _xlogy(a: Any, b: Any) -> Any:
+    # No test for a == 0, which would hide the slope there and hold a search at an entropy's edge.
+    return elementwise(a.graph, partial(a.graph.apply, Op.CHAIN), a, np.log(b))
 
 
 #: Ufuncs written in terms of the primitives.
@@ -47,9 +57,9 @@ _COMPOSITES: dict[str, Callable[..., Any]] = {
     "deg2rad": lambda a: a * (math.pi / 180),
     "rad2deg": lambda a: a * (180 / math.pi),
     "logit": lambda a: np.log(a / (1 - a)),
-    "log_expit": lambda a: -_logaddexp(0.0, -a),
+    "log_expit": lambda a: -np.logaddexp(0.0, -a),
     "ndtr": lambda a: special.erfc(a * -math.sqrt(0.5)) / 2,
-    "xlogy": lambda a, b: np.where(a == 0, 0.0, a * np.log(b)),
+    "xlogy": _xlogy,
     "greater": lambda a, b: b < a,
     "greater_equal": lambda a, b: b <= a,
     "not_equal": lambda a, b: (a == b) == 0,
@@ -78,7 +88,7 @@ def _truth(a: Tracer) -> Any:
     return a if a.boolean else a != 0
 
 
-def _call(graph: Graph, name: str, *inputs: Any) -> Tracer:
+def _call(graph: Recording, name: str, *inputs: Any) -> Tracer:
     operands = [lift(graph, value) for value in inputs]
     booleans = all(operand.boolean for operand in operands)
     if booleans:
@@ -88,7 +98,7 @@ def _call(graph: Graph, name: str, *inputs: Any) -> Tracer:
     if name in _COMPOSITES:
         return lift(graph, _COMPOSITES[name](*operands))
     if name not in _PRIMITIVES:
-        refuse(graph, f"it calls {name}, which a tape cannot hold")
+        graph.refuse(f"it calls {name}, which a tape cannot hold")
     op = _PRIMITIVES[name]
     result = elementwise(graph, partial(graph.apply, op), *operands)
     result.boolean = op in (Op.LESS, Op.LESS_EQUAL, Op.EQUAL) or (
@@ -97,7 +107,7 @@ def _call(graph: Graph, name: str, *inputs: Any) -> Tracer:
     return result
 
 
-def _matmul(graph: Graph, a: Tracer, b: Tracer) -> Tracer:
+def _matmul(graph: Recording, a: Tracer, b: Tracer) -> Tracer:
     shape = np.matmul(np.zeros(a.shape, np.float32), np.zeros(b.shape, np.float32)).shape
     left = np.atleast_2d(a.nodes)[..., :, None, :]
     right = np.swapaxes(b.nodes if b.ndim > 1 else b.nodes[:, None], -1, -2)[..., None, :, :]
@@ -115,14 +125,16 @@ def _matmul(graph: Graph, a: Tracer, b: Tracer) -> Tracer:
     return Tracer(graph, np.reshape(nodes, shape), False)
 
 
-def _pair(graph: Graph, name: str) -> Callable[[int, int], int]:
+def _pair(graph: Recording, name: str) -> Callable[[int, int], int]:
     """Return a ufunc of two numbers as a function of two nodes."""
     if name in _PRIMITIVES:
         return partial(graph.apply, _PRIMITIVES[name])
     return lambda a, b: int(_call(graph, name, Tracer(graph, a), Tracer(graph, b)).nodes)
 
 
-def _reduce(graph: Graph, name: str, array: Any, axis: Any = 0, keepdims: bool = False) -> Tracer:
+def _reduce(
+    graph: Recording, name: str, array: Any, axis: Any = 0, keepdims: bool = False
+) -> Tracer:
     logical = name.startswith("logical")
     nodes = (_truth(lift(graph, array)) if logical else lift(graph, array)).nodes
     shape = np.zeros(nodes.shape, bool).any(axis=axis, keepdims=keepdims).shape
@@ -137,14 +149,14 @@ def _reduce(graph: Graph, name: str, array: Any, axis: Any = 0, keepdims: bool =
     return Tracer(graph, np.reshape(results, shape), logical)
 
 
-def _accumulate(graph: Graph, name: str, array: Any, axis: int = 0) -> Tracer:
+def _accumulate(graph: Recording, name: str, array: Any, axis: int = 0) -> Tracer:
     def along(terms: Any) -> Any:
         return list(accumulate(terms.tolist(), _pair(graph, name)))
 
     return Tracer(graph, np.apply_along_axis(along, axis, lift(graph, array).nodes))
 
 
-def _outer(graph: Graph, name: str, a: Any, b: Any) -> Tracer:
+def _outer(graph: Recording, name: str, a: Any, b: Any) -> Tracer:
     a, b = lift(graph, a), lift(graph, b)
     return _call(graph, name, a.reshape(a.shape + (1,) * b.ndim), b)
 
@@ -157,15 +169,15 @@ _METHODS: dict[str, Callable[..., Tracer]] = {
 }
 
 
-def _handle(graph: Graph, ufunc: np.ufunc, method: str, inputs: Any, options: Any) -> Tracer:
+def _handle(graph: Recording, ufunc: np.ufunc, method: str, inputs: Any, options: Any) -> Tracer:
     (target,) = options.pop("out", (None,))
     if options.pop("dtype", None) not in (None, float, np.float64):
-        refuse(graph, f"it gives {ufunc.__name__} a dtype")
+        graph.refuse(f"it gives {ufunc.__name__} a dtype")
     if method not in _METHODS or set(options) - {"axis", "keepdims"}:
-        refuse(graph, f"it calls {ufunc.__name__} in a way that a tape cannot hold")
+        graph.refuse(f"it calls {ufunc.__name__} in a way that a tape cannot hold")
     result = _METHODS[method](graph, ufunc.__name__, *inputs, **options)
     if isinstance(target, np.ndarray):
-        refuse(graph, "it updates a plain array in place; write a = a + b, or use np.zeros_like(x)")
+        graph.refuse("it updates a plain array in place; write a = a + b, or use np.zeros_like(x)")
     # A traced scalar is immutable, as NumPy's scalars are.
     if target is None or target.ndim == 0:
         return result

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from scipy.special import stdtrit
 
 from qcore._noise import Observed
 from qcore._result import Result
@@ -14,7 +13,8 @@ from qcore._tape import Function, TapeTooLongError, Traced
 from qcore._types import Floats, State
 from qcore.compositional._average import SampleAverage
 from qcore.compositional._evaluate import whole
-from qcore.compositional._halves import half_samples, spread
+from qcore.compositional._halves import half_samples
+from qcore.compositional._margins import Margins
 from qcore.compositional._means import Supply
 from qcore.compositional._precision import standard_errors
 from qcore.compositional._problem import Problem
@@ -89,9 +89,11 @@ class Search:
             self.xis = self.xis._replace(search=whole(noise, samples, seed, 1))
         self.buffer = self._fill(self.xis.search, problem._inner)
         self.zeta_buffer = self._fill(self.zetas.search, problem._outer) if self.zetas else None
+        # Fewer rows are no cheaper where their means are taken once and for all.
+        shares = () if problem._inner.separable and problem._outer.separable else (64, 8)
         self.models = [
             SampleAverage(problem, self.buffer[:count], _first(self.zeta_buffer, count))
-            for count in (len(self.buffer) // 64, len(self.buffer) // 8)
+            for count in (len(self.buffer) // share for share in shares)
             if count >= _FEW_ROWS
         ]
         self.models.append(SampleAverage(problem, self.buffer, self.zeta_buffer))
@@ -128,6 +130,8 @@ class Search:
                 self.xis = self.xis._replace(check=fewer.check)
             check = check_at(self.session, self.problem, x, self.xis, self.zetas, model.inner.seen)
         fault = _TROUBLES.get(found.trouble, "").format(steps + (found.trouble == "not finite"))
+        if found.trouble == "not finite" and not steps:
+            fault = "the objective, a constraint or a gradient is not finite at x0; start elsewhere"
         if found.trouble == "infeasible" and self.confidence:
             fault = (
                 f"no point was found that meets the constraints with confidence {self.confidence}"
@@ -161,49 +165,58 @@ class Search:
     def _solve(self, model: SampleAverage, x: Floats, reach: Floats) -> Solution:
         problem, final = self.problem, model is self.models[-1]
         sketch = self.sketch if final else self.models[0]
-        start_at = partial(solve, problem, model, sketch, tolerance=FINE if final else ROUGH)
+        start_at = partial(solve, problem, model, sketch.slope, tolerance=FINE if final else ROUGH)
         found = start_at(x, reach)
         if found.trouble and model.inner.seen <= len(self.buffer) and np.any(x != problem.x0):
             found = start_at(problem.x0)  # fewer rows may have led astray
-        if np.all(found.x == problem.x0) and not model(found.x)[1][0].any():
-            # A start with no slope at all, such as 0 for a product, may be a saddle.
+        if np.all(x == problem.x0) and self._may_be_a_saddle(model, found.x):
             nudge = numpy_generator(0).uniform(-0.01, 0.01, len(x)) * problem._widths
-            other = start_at(problem.domain._project(x + nudge))
-            found = other if other.fun < found.fun and not other.trouble else found
-        for _ in range(2 if final and self.confidence and problem._outer.size > 1 else 0):
-            if found.trouble not in ("", "infeasible"):
-                break
-            model.margins = self._margins(model, found.x)
-            safer = start_at(found.x)
-            found = safer._replace(steps=found.steps + safer.steps)
+            other = start_at(problem.domain._project(found.x + nudge))
+            better = other.fun < found.fun - 1e-9 * abs(found.fun)
+            found = other if better and not other.trouble else found
+        if final and self.confidence and problem._outer.size > 1:
+            margins = Margins(model, self.confidence)
+            while found.trouble in ("", "infeasible") and margins.adjust(found.x):
+                safer = start_at(found.x)
+                found = safer._replace(steps=found.steps + safer.steps)
         return found
 
-    def _margins(self, model: SampleAverage, x: Floats) -> Floats:
-        """Share the risk equally among the constraints that noise could break."""
-        assert self.confidence is not None
-        halves = model.halves(x, 0)
-        errors, values = spread(halves.outer)[1:], (model(x)[0] - model.margins)[1:]
-        at_risk = max(int(np.sum((values > -6 * errors) & (errors > 0))), 1)
-        return np.asarray(np.r_[0, -stdtrit(halves.dof, (1 - self.confidence) / at_risk) * errors])
+    def _may_be_a_saddle(self, model: SampleAverage, x: Floats) -> bool:
+        """A variable never had a slope, as in a product at 0, or two have stayed equal."""
+        problem, order = self.problem, np.argsort(x)
+        idle = (x == problem.x0) & (model(x)[1][0] == 0) & (problem._lower < problem._upper)
+        inside = (problem._lower < x) & (x < problem._upper)
+        twins = (np.diff(x[order]) <= 1e-9 * abs(x[order][1:])) & (np.diff(problem.x0[order]) == 0)
+        return bool(idle.any() or (twins & inside[order][1:]).any())
 
     def _cross_fit(self, model: SampleAverage, x: Floats) -> Check:
-        """Judge, on each fifth of the rows, the answer that the other four give."""
-        means, variances, dof = [], [], 0
+        """Judge x on all the rows, and add how much they flatter an answer that they gave.
+
+        Each fifth of the rows shows that, for the answer that the other four give.
+        """
+        problem, zetas = self.problem, self.zetas.check if self.zetas else None
+        every = Supply(Observed(self.buffer, ""), len(self.buffer))
+        flattery, variances, dofs = [], [], []
         for fold in np.array_split(np.arange(len(self.buffer)), _FOLDS):
             others = np.asfortranarray(np.delete(self.buffer, fold, axis=0))
-            rest = SampleAverage(self.problem, others, self.zeta_buffer)
-            rest.margins = model.margins
+            rest = SampleAverage(problem, others, self.zeta_buffer)
+            rest.margins, rest.signs = model.margins, model.signs
+            found = solve(problem, rest, self.sketch.slope, x, tolerance=ROUGH / 100).x
             held = Supply(Observed(self.buffer[fold], ""), len(fold))
-            zetas = self.zetas.check if self.zetas else None
-            found = solve(self.problem, rest, self.sketch, x, tolerance=ROUGH / 100)
-            halves = half_samples(None, self.problem, found.x, held, zetas)
+            # The folds share their rows of zeta, so each may count only a fifth of them.
+            totals = len(fold), zetas.size / _FOLDS if zetas else 0
+            halves = half_samples(None, problem, found, held, zetas, totals=totals)
+            seen = half_samples(None, problem, found, every, zetas).outer[0]
             # A fifth of the rows has five times the bias, which the halves show once more.
             with np.errstate(all="ignore"):
-                bias = halves.outer[1:].mean(axis=0) - halves.outer[0]
-                means.append(halves.outer[0] - np.where(np.isfinite(bias), bias, 0))
-                variances.append(np.nan_to_num(halves.outer[1:].var(axis=0), nan=np.inf))
-            dof += halves.dof
+                shifts = halves.outer[1:] - halves.outer[0]
+                bias = np.nan_to_num(shifts.mean(axis=0), posinf=0, neginf=0)
+                flattery.append(halves.outer[0] - bias - seen)
+                variances.append(np.nan_to_num(shifts.var(axis=0), nan=np.inf))
+            dofs.append(halves.dof)
+        fit = half_samples(None, problem, x, every, zetas)
         with np.errstate(all="ignore"):
-            mean, errors = np.mean(means, axis=0), np.sqrt(np.sum(variances, axis=0)) / _FOLDS
-        point = np.concatenate([x, model.inner(x)[: self.problem._inner.size]])
-        return Check(mean, errors, dof, 1.0, point)
+            mean = fit.outer[0] + np.mean(flattery, axis=0)
+            errors = np.sqrt(np.sum(variances, axis=0)) / _FOLDS
+        dof = min(dofs) if zetas else sum(dofs)
+        return Check(mean, errors, dof, 1.0, np.concatenate([x, fit.inner[0]]))

@@ -4,11 +4,12 @@ import numpy as np
 
 from qcore._noise import Observed
 from qcore._runner import Session
-from qcore._tape import NO_ROWS, Function, Traced
+from qcore._tape import NO_ROWS, Function
 from qcore._types import Floats
 from qcore.compositional._halves import Halves, half_samples
 from qcore.compositional._means import Supply, group_means
 from qcore.compositional._oracle import chain
+from qcore.compositional._poles import Poles
 from qcore.compositional._problem import Problem
 
 
@@ -53,14 +54,9 @@ class SampleAverage:
         self.outer = _Level(problem._outer, NO_ROWS if zetas is None else zetas)
         #: What is added to each result, to keep the constraints at a safe distance.
         self.margins = np.zeros(problem._outer.size)
-        # Past a pole, as at a utilisation of 1, a delay turns negative and looks like a bargain.
-        # So the model ends where a divisor of an outer function changes the sign it has at x0.
-        self._divisors = None
-        if isinstance(problem._outer, Traced):
-            divisors = problem._outer.divisors().machine()
-            start = self._point(problem.x0, self.inner(problem.x0))
-            self._signs = np.sign(divisors.run(start, NO_ROWS))
-            self._divisors = divisors if len(self._signs) else None
+        # The model ends where a divisor of an outer function changes the sign it has at x0.
+        self.poles = Poles(problem)
+        self.signs = np.sign(self.poles.divisors(self._point(problem.x0, self.inner(problem.x0))))
 
     def __call__(self, x: Floats) -> tuple[Floats, Floats]:
         with np.errstate(all="ignore"):
@@ -70,11 +66,21 @@ class SampleAverage:
                 jacobian = self._results(x + 1e-10 * (self.problem._middle - x))[1]
             return values + self.margins, jacobian
 
+    def slope(self, x: Floats, weights: Floats | None = None) -> Floats:
+        """Return the gradient of the objective, or of a weighted sum of results, at less cost."""
+        n, inner, size = len(x), self.inner(x), self.problem._outer.size
+        partials = self.outer(self._point(x, inner))[size:].reshape(size, -1)
+        partial = partials[0] if weights is None else weights @ partials
+        slope = partial[:n] + partial[n:] @ inner[self.problem._inner.size :].reshape(-1, n)
+        if np.isfinite(slope).all():
+            return np.asarray(slope)
+        return np.asarray(self(x)[1][0] if weights is None else weights @ self(x)[1])
+
     def _results(self, x: Floats) -> tuple[Floats, Floats]:
         inner = self.inner(x)
         point = self._point(x, inner)
         values, jacobian = chain(inner, self.outer(point), len(x))
-        if self._divisors and (self._divisors.run(point, NO_ROWS) * self._signs < 0).any():
+        if len(self.signs) and (self.poles.divisors(point) * self.signs < 0).any():
             values = np.full(len(values), np.nan)
         return values, jacobian
 

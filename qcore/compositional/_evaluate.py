@@ -37,12 +37,16 @@ def evaluation_of(means: Floats, errors: Floats, dof: float) -> Evaluation:
     return Evaluation(every[0], every[1:])
 
 
-def whole(noise: Noise, samples: int | None, seed: int, stream: int) -> Supply:
-    """Return `samples` rows, or for observed noise as many as there are, in random order."""
+def row_count(noise: Noise, samples: int | None) -> int:
+    """Return `samples` or its default, but no more than the observed rows."""
     if noise.rows is None:
-        return Supply(noise, samples or DEFAULT_SAMPLES, seed, stream)
-    count = len(noise.rows)
-    return Supply(noise.shuffled(seed, stream), min(samples or count, count), seed, stream)
+        return samples or DEFAULT_SAMPLES
+    return min(samples or len(noise.rows), len(noise.rows))
+
+
+def whole(noise: Noise, samples: int | None, seed: int, stream: int) -> Supply:
+    """Return that many rows, with observed ones in random order."""
+    return Supply(noise.shuffled(seed, stream), row_count(noise, samples), seed, stream)
 
 
 def evaluate(
@@ -57,38 +61,17 @@ def evaluate(
 ) -> Evaluation:
     """Estimate the objective and the constraints of `problem` at `x`.
 
-    Parameters
-    ----------
-    problem : Problem
-    x : array_like
-        A point of the domain.
-    samples : int, optional
-        The number of rows to draw; 100,000 by default. Observed rows are used once at most, and by
-        default all of them.
-    rng : None, int or numpy.random.Generator
-        The seed. One seed gives the same rows at every `x`.
-    workers : int, Executor or dask.distributed.Client
-        Threads (-1 for all cores), or where to send the work. The answer does not depend on it.
-    progress : bool
-        Whether to show a progress bar.
-    checkpoint : path, optional
-        A file from which the same call resumes.
-
-    Returns
-    -------
-    Evaluation
-        With the Estimates `objective` and `constraints`.
+    `x` must lie in the domain. `samples` rows are drawn, 100,000 by default, and one seed gives the
+    same rows at every `x`. Observed rows are used once at most, and by default all of them.
     """
     given = np.atleast_1d(check.array(x, "x", ndim=(0, 1)))
     point = as_problem(problem).domain.project(given)
     if np.any(abs(point - given) > 1e-4 * problem._sizes(given)):  # more than printing rounds off
         raise ValueError(f"x must lie in the domain, whose nearest point is {check.show(point)}")
     count = None if samples is None else check.count(samples, "samples", low=2)
-    rows = problem._noise.rows
-    total = count or DEFAULT_SAMPLES if rows is None else min(count or len(rows), len(rows))
     with Session(
         "compositional.evaluate", {"problem": problem, "x": point, "samples": count},
-        total=total, unit="samples",
+        total=row_count(problem._noise, count), unit="samples",
         rng=rng, workers=workers, progress=progress, checkpoint=checkpoint,
     ) as session:  # fmt: skip
         xis = whole(problem._noise, count, session.seed, 1)

@@ -38,7 +38,7 @@ def _members(groups: int) -> Floats:
     return np.asarray(np.vstack([signs, -signs]) > 0, dtype=float)
 
 
-def _shifts(groups: Groups, count: int, total: int) -> Floats:
+def _shifts(groups: Groups, count: int, total: float) -> Floats:
     """Return how each half differs from the whole, scaled to the error of `total` rows."""
     weights = _members(count) * groups.sizes
     shifts = weights @ (groups.means - groups.mean) / weights.sum(axis=1, keepdims=True)
@@ -53,7 +53,7 @@ def half_samples(
     xis: Supply,
     zetas: Supply | None,
     order: int = 0,
-    totals: tuple[int, ...] | None = None,
+    totals: tuple[float, ...] | None = None,
 ) -> Halves:
     """Run both functions at `x`. `totals` are the sample sizes whose error the halves show."""
     counts = [supply.size for supply in (xis, zetas) if supply]

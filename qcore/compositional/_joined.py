@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qcore._tape import Function, Graph, Interpreted, Program, Traced
+from qcore._fingerprint import fingerprint
+from qcore._tape import NO_ROWS, Function, Graph, Interpreted, Op, Program, Traced
 from qcore._types import Floats, Ints
 
 #: Each function, with the coordinates of the common point that it reads.
@@ -15,14 +16,15 @@ def join(name: str, parts: Parts, inputs: int) -> Function:
     """Return the function whose outputs are those of all the parts."""
     if len(parts) == 1 and parts[0][0].inputs == inputs:
         return parts[0][0]
-    graph, outputs = Graph(), []
+    graph, outputs, kinks = Graph(), [], frozenset[Op]()
     columns = max(function.columns for function, _ in parts)
     point, row = np.array(graph.inputs(inputs)), graph.columns(columns)
     for function, reads in parts:
         if not isinstance(function, Traced):
             return _Mixed(name, parts, inputs, columns)
         outputs += function.write(graph, point[reads].tolist(), row)
-    return Traced(name, graph, outputs, inputs, columns)
+        kinks |= function.kinks
+    return Traced(name, graph, outputs, inputs, columns, digest=fingerprint(parts), kinks=kinks)
 
 
 class _Mixed(Function):
@@ -36,6 +38,9 @@ class _Mixed(Function):
 
     def _identity(self) -> object:
         return self._parts
+
+    def at(self, points: Floats, row: Floats = NO_ROWS[0]) -> Floats:
+        return np.hstack([function.at(points[:, reads], row) for function, reads in self._parts])
 
     def program(
         self, order: int = 0, variables: Sequence[int] | None = None, *, one: bool = False

@@ -1,42 +1,56 @@
 """A warning about indicators, whose gradient is 0 in every sample although their mean moves."""
 
+import contextlib
+
 import numpy as np
 
 from qcore._errors import warn
-from qcore._tape import Traced
+from qcore._tape import Function, Traced
+from qcore._types import Floats
 from qcore.compositional._problem import Problem
 
-_POINTS = 33
-_ZOOMS = 5
+JUMPS = "an inner function jumps as x moves, which no gradient can see, so x may be far from best"
+
+_POINTS = 17
+_ZOOMS = 12
+_CALLBACK_LINES = 4
+_REACHES = (10, 1e3, 1e6)  # widths, where the domain has no end
 
 
-def warn_of_jumps(problem: Problem) -> None:
-    """Look along lines across the domain, closing in on the largest step of each.
+def warn_of_jumps(problem: Problem) -> bool:
+    """Look for a jump along lines across the domain, and return whether there is one."""
+    function, rows = problem._inner, problem._pilot
+    if not isinstance(function, Traced):
+        rows = rows[:_CALLBACK_LINES]
+    elif not function.stepped:
+        return False
+    for reach in _REACHES[:1] if problem._bounded().all() else _REACHES:
+        for row, ends in zip(rows, problem._corners(len(rows), reach), strict=True):
+            found = False
+            # A callback may fail in corners where no search would go.
+            with np.errstate(all="ignore"), contextlib.suppress(Exception):
+                found = _jumps(function, row, ends)
+            if found:
+                warn(f"{JUMPS}. Smooth an indicator a > b to scipy.special.expit(k * (a - b))")
+                return True
+    return False
 
-    The steps of a continuous function shrink meanwhile, and those near a pole grow. A jump stays.
+
+def _jumps(function: Function, row: Floats, ends: Floats) -> bool:
+    """Close in on the largest step between two ends.
+
+    The steps of a continuous function shrink meanwhile, and those near a pole grow. A jump stays,
+    and unlike the steps of a logarithm it stands alone.
     """
-    function, reach = problem._inner, 10 * problem._widths
-    if not isinstance(function, Traced) or not function.stepped:
-        return
-    lower = np.where(np.isfinite(problem._lower), problem._lower, problem.x0 - reach)
-    upper = np.where(np.isfinite(problem._upper), problem._upper, problem.x0 + reach)
-    directions = np.random.default_rng(0).random((len(problem._pilot), len(lower))) < 0.5
-    directions[::2] = True
-    for row, rising in zip(problem._pilot, directions, strict=True):
-        ends = problem.domain._project(np.where([rising, ~rising], lower, upper))
-        steps: list[float] = []
-        with np.errstate(all="ignore"):
-            for _ in range(_ZOOMS):
-                points = np.linspace(ends[0], ends[1], _POINTS)
-                values = function.at(points, row)
-                if not steps:
-                    span = np.ptp(values, axis=0) + 1e-6 * abs(values).max(axis=0)
-                shares = np.nan_to_num(abs(np.diff(values, axis=0)) / span).max(axis=1)
-                steps.append(shares.max())
-                ends = points[shares.argmax() :][:2]
-        if steps[-1] > 1e-3 and 0.9 * steps[-2] < steps[-1] < 1.1 * steps[-2]:
-            warn(
-                "an inner function jumps as x moves, which no gradient can see, so the search may "
-                "end at a wrong x. Smooth an indicator a > b to scipy.special.expit(k * (a - b))"
-            )
-            return
+    steps: list[float] = []
+    for _ in range(_ZOOMS):
+        points = ends[0] + np.linspace(0, 1, _POINTS)[:, None] * (ends[1] - ends[0])
+        values = function.at(points, row)
+        if not steps:
+            span = np.ptp(values, axis=0) + 1e-6 * abs(values).max(axis=0)
+        shares = np.nan_to_num(abs(np.diff(values, axis=0)) / span).max(axis=1)
+        steps.append(shares.max())
+        if not 1e-3 < steps[-1] < 1e3:
+            return False
+        ends = points[shares.argmax() :][:2]
+    return 0.9 * steps[-2] < steps[-1] < 1.1 * steps[-2] and np.sort(shares)[-2] < steps[-1] / 100

@@ -56,7 +56,8 @@ class _Means(Job):
         blocks = math.ceil((edges[-1] - edges[0]) / self._block)
         self._span = self._block * max(_BLOCKS_A_REPLICA, -(-blocks // _MAX_REPLICAS))
         self.replicas = -(-(edges[-1] - edges[0]) // self._span)
-        self.key = function.name, order, point, supply.stream, edges[0], edges[-1]
+        # The span follows the tape's cost, so another release may cut other replicas.
+        self.key = function.name, order, point, supply.stream, edges, self._span
 
     def start(self, index: int) -> State:
         start = self._edges[0] + index * self._span

@@ -7,11 +7,12 @@ from qcore._result import Result
 from qcore._runner import Session
 from qcore._types import Path, Rng, Workers
 from qcore.compositional import _auto, _tracked
-from qcore.compositional._evaluate import DEFAULT_SAMPLES
-from qcore.compositional._jumps import warn_of_jumps
+from qcore.compositional._evaluate import DEFAULT_SAMPLES, row_count
+from qcore.compositional._jumps import JUMPS, warn_of_jumps
 from qcore.compositional._methods import METHODS, refuse_unknown
 from qcore.compositional._problem import Problem, as_problem
 from qcore.compositional._search import MIN_ROWS, Callback
+from qcore.compositional._shortfall import shortfall
 from qcore.compositional._stream import Stream
 
 
@@ -30,54 +31,29 @@ def minimize(
 ) -> Result:
     """Find a local minimum of `problem` from samples of its noise.
 
-    Parameters
-    ----------
-    problem : Problem
-    samples : int, optional
-        The rows that the search may use; 100,000 by default. The final check draws at most a
-        quarter as many again. On observed rows "auto" uses each once, and by default all of them.
-        The other methods set a fifth aside for the check, and draw from the rest with replacement.
-    method : {"auto", "adaptive", "scgd", "nasa", "asa"}
-        "auto" solves the sample-average problem, in bounded memory and with no step sizes. Above
-        200 variables it turns to "adaptive", a streaming method whose steps need no tuning either.
-        "scgd" is the constrained SCGD of Thomdapu and Rajawat. "nasa" and "asa" are the methods of
-        Ghadimi, Ruszczyński and Wang, and take no constraints; "asa" needs an outer function that
-        is linear or quadratic in y.
-    batch : int
-        Rows a step, for the streaming methods. A multiple of 64 costs least for each row.
-    rng : None, int or numpy.random.Generator
-        The seed.
-    workers : int, Executor or dask.distributed.Client
-        Threads (-1 for all cores), or where to send the work. They share the rows beyond the
-        buffer of "auto", and the final check. The answer does not depend on them.
-    progress : bool
-        Whether to show a progress bar.
-    callback : callable, optional
-        Gets the Result so far after each stage, and may raise StopIteration to end the search.
-    checkpoint : path, optional
-        A file from which the same call resumes.
-    **options
-        For "auto": `confidence`, such as 0.95, tightens the constraints so that all of them truly
-        hold with that probability.
+    The search uses `samples` rows, 100,000 by default, and a final check at most a quarter as many
+    again. `method="auto"` solves the sample-average problem, in bounded memory and with no step
+    sizes. It uses each observed row once, and by default all of them. Its option `confidence`, such
+    as 0.95, tightens the constraints so that all of them truly hold with that probability.
 
-        For "scgd": `preset` is "balanced", "feasible", "intermediate" or "objective_first";
-        `diminishing=True` lets steps shrink with time in place of being constant; `step` multiplies
-        both of the steps in x; `margin` tightens the constraints (under "feasible" it shrinks with
-        the horizon); `cap` bounds the slope of the penalty.
+    The other methods stream, with `batch` rows a step; a multiple of 64 costs least a row. Of
+    observed rows they set a fifth aside for the check, and draw from the rest with replacement.
+    "adaptive" scales its own steps, and "auto" turns to it above 200 variables.
 
-        For "nasa" and "asa": `beta` is the inverse length of a gradient step, and `a` and `b` weigh
-        new gradients and new means; all are 1 by default. "asa" keeps no means, so `b` is idle.
+    "scgd" is the constrained SCGD of Thomdapu and Rajawat. Its `preset` is "balanced", "feasible",
+    "intermediate" or "objective_first". `diminishing=True` lets the steps shrink with time, `step`
+    multiplies both steps in x, `margin` tightens the constraints, and `cap` bounds the slope of the
+    penalty. "nasa" and "asa" are the methods of Ghadimi, Ruszczyński and Wang. They take no
+    constraints, and "asa" needs an outer function that is linear or quadratic in y. `beta` is the
+    inverse length of a step, and `a` and `b` weigh new gradients and NASA's new means; all are 1
+    by default.
 
-    Returns
-    -------
-    Result
-        `x` is the answer; for a streaming method, the mean of the last half of its steps.
-        `x_stderr` is its standard error, or None where there is none: for the streaming methods,
-        and for a minimum that is not isolated or lies on a kink of an outer function. `estimate`
-        and `constraints` are Estimates from rows that the search never saw, `fun` is the mean of
-        the first, and `maxcv` is the largest violation in the second. `method` names the method
-        that ran. NASA and ASA add the output of their paper, at a random step: `x_random`, the
-        gradient `z_random`, the means `u_random` (NASA only) and `certificate`.
+    The result's `x` is the answer; for a streaming method, the mean of the last half of its steps.
+    `x_stderr` is its standard error, or None for a streaming method and for a minimum that is not
+    isolated or lies on a kink. `estimate` and `constraints` are Estimates from rows that the search
+    never saw, `maxcv` is the largest violation among the second, and `method` names the method that
+    ran. NASA and ASA add their paper's output, from a random step: `x_random`, the gradient
+    `z_random`, the means `u_random` (NASA only) and `certificate`.
     """
     as_problem(problem)
     method = check.choice(method, "method", ["auto", *METHODS])
@@ -90,26 +66,33 @@ def minimize(
             raise ValueError(f"{noise.name} needs at least {MIN_ROWS} rows for a search")
 
     rows, stream = problem._noise.rows, None
-    total = count or DEFAULT_SAMPLES
     if method == "auto":
         options = {"confidence": _confidence(problem, options)}
     if method == "auto" and _auto.suits(problem):
-        total = total if rows is None else min(count or len(rows), len(rows))
+        total = row_count(problem._noise, count)
     else:
-        total = count or max(total, 0 if rows is None else len(rows))
+        total = count or max(DEFAULT_SAMPLES, 0 if rows is None else len(rows))
         name, given = ("adaptive", {}) if method == "auto" else (method, options)
         stream = Stream(problem, name, batch, total, given)
         options = stream.method.options
 
-    warn_of_jumps(problem)
+    fault = JUMPS if warn_of_jumps(problem) else ""
     arguments = {"problem": problem, "samples": count, "method": method, "batch": batch, **options}
     with Session(
         "compositional.minimize", arguments, total=total, unit="samples",
         rng=rng, workers=workers, progress=progress, checkpoint=checkpoint,
     ) as session:  # fmt: skip
         if stream is None:
-            return _auto.Search(session, problem, count, options["confidence"]).run(callback)
-        return _tracked.search(session, stream, total, callback)
+            result = _auto.Search(session, problem, count, options["confidence"]).run(callback)
+        else:
+            result = _tracked.search(session, stream, total, callback)
+    if fault:
+        result.x_stderr = None
+    elif result.success and result.method == "adaptive":
+        fault = shortfall(problem, result.x, total, batch, session.seed)
+    if fault and result.success:
+        result.update(success=False, message=fault)
+    return result
 
 
 def _confidence(problem: Problem, options: dict[str, Any]) -> float | None:

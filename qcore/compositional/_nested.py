@@ -30,14 +30,9 @@ def variational_inequality(
 
     The objective is the regularised gap, which is 0 at a solution and positive elsewhere.
 
-    Parameters
-    ----------
-    matrix : array_like
-        Square. By default it has 2 on the diagonal, 1 just above and -1 just below.
-    offset : array_like
-        By default -0.25, 1, 1.5, 2, 1.75.
-    noise : float
-        The standard deviation of the normal noise on every entry of both.
+    `matrix` is square; by default it has 2 on the diagonal, 1 just above and -1 just below.
+    `offset` is -0.25, 1, 1.5, 2, 1.75 by default. Every entry of both has normal `noise` of that
+    standard deviation.
     """
     b = check.array([-0.25, 1, 1.5, 2, 1.75] if offset is None else offset, "offset")
     n, sigma = (
@@ -78,20 +73,10 @@ def policy_evaluation(
 ) -> Problem:
     """Fit the value function of a random walk, by the least sketched Bellman residual.
 
-    Parameters
-    ----------
-    states : int
-        The length of the walk. The sketch adds up the residuals of neighbouring pairs.
-    features : int
-        The number of cosines whose weights are `x`.
-    discount : float
-        From 0 to 1.
-    moves : array_like
-        The chances of a step up, a step down and a return to state 0.
-    reward : array_like
-        One for each state; by default a tenth of its number.
-    bound : float
-        No weight may exceed it in size.
+    The walk has `states` states, and the sketch adds up the residuals of neighbouring pairs.
+    `moves` holds the chances of a step up, a step down and a return to state 0. Each state has a
+    `reward`, by default a tenth of its number, and `discount` lies from 0 to 1. `x` holds the
+    weights of `features` cosines, none of them larger in size than `bound`.
     """
     states = check.count(states, "states", high=10 * _MAX_SIZE)
     basis = _cosines(states, check.count(features, "features", high=min(states, 50)))
@@ -117,16 +102,9 @@ def low_rank(
 
     The optimum is not unique, so compare the product or the objective.
 
-    Parameters
-    ----------
-    matrix : array_like
-        The mean. By default it is 6 by 6, with singular values 4, 2, 1, 1/2, 1/4 and 1/8.
-    rank : int
-        The number of columns of U and of V.
-    noise : float
-        The standard deviation of the normal noise on every entry.
-    bound : float
-        No entry of `x` may exceed it in size.
+    `matrix` is the mean; by default it is 6 by 6, with singular values 4, 2, 1, 1/2, 1/4 and 1/8.
+    Every entry has normal `noise` of that standard deviation. U and V have `rank` columns, and no
+    entry larger in size than `bound`.
     """
     waves = _cosines(6, 6) / np.linalg.norm(_cosines(6, 6), axis=0)
     default = waves * 2.0 ** (2 - np.arange(6)) @ waves[:, ::-1].T

@@ -19,6 +19,7 @@ _WIDE = 4.0  # standard errors: the step where there are
 _NOTHING = 1e-13  # an error that is only rounding
 _SINGULAR = 1e-6
 _WEAK = 2.5  # standard errors: a smaller multiplier may be 0 in truth
+_LUMP = 1.5  # standard errors: the most that one step of the gradient may stand for
 
 
 def _rms(values: Floats) -> Floats:
@@ -64,7 +65,7 @@ class _Conditions:
 
         def gradient(x: Floats) -> Floats:
             sides = self._face_weights @ self._faces(x)[1]
-            return np.asarray(self._weights @ model(x)[1] + sides)
+            return np.asarray(model.slope(x, self._weights) + sides)
 
         slopes = Stencil(self.x, steps * self.sizes, model.problem.domain).slopes(gradient)
         return np.asarray((slopes + slopes.T) / 2 * np.outer(self.sizes, self.sizes))
@@ -97,6 +98,17 @@ class _Conditions:
         strong = self.firm | (self.multipliers >= _WEAK * _rms(changes))
         loose = moves if strong.all() else self.moves(hessian, strong, self.pulls, self.shifts)
         return None if loose is None else np.maximum(_rms(moves), _rms(loose))
+
+    def lumpy(self, model: SampleAverage, steps: Floats, hessian: Floats, errors: Floats) -> bool:
+        """Whether many rows have their kink right at x, as with demand in whole units.
+
+        Then x moves in jumps that are larger than `errors`, or not at all.
+        """
+        narrow, every = steps / 40, np.ones(len(self.normals), bool)
+        jumps = 2 * narrow[:, None] * (self.hessian(model, narrow) - hessian)
+        moves = self.moves(hessian, every, jumps, np.zeros((len(jumps), len(every))))
+        assert moves is not None
+        return bool(np.any(abs(moves) > _LUMP * errors + _NOTHING))
 
     def distance(self, hessian: Floats) -> Floats:
         """How far x is from meeting the conditions: far, if it sits on a kink."""
@@ -141,5 +153,7 @@ def standard_errors(model: SampleAverage, sketch: SampleAverage, x: Floats) -> F
             return wider is not None and bool(np.any(wider > 2 * errors + _NOTHING))
 
         if not (smooth and problem._outer.smooth) and on_a_kink(sketch) and on_a_kink(model):
+            return None
+        if not smooth and conditions.lumpy(model, steps, hessian, errors):
             return None
     return np.asarray(np.where(errors > _NOTHING, errors, 0) * sizes)

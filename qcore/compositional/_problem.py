@@ -20,15 +20,10 @@ _PILOT = 32  # rows whose means show the outer functions a plausible y
 class Constraint(Model):
     """The constraint ``outer(x, E inner(x, xi)) <= 0``.
 
-    Parameters
-    ----------
-    inner : callable
-        ``h(x, xi)`` for one row `xi` of the problem's noise; it returns one or more numbers.
-    outer : callable
-        ``q(x, z)``, where the vector `z` is the mean of `inner`. If it returns several numbers,
-        each must be at most 0.
-    inner_jacobian, outer_gradient : callable, optional
-        As for `Problem`. Where `outer` is a vector, `outer_gradient` returns its two Jacobians.
+    `inner(x, xi)` returns one or more numbers for one row `xi` of the problem's noise, and
+    `outer(x, z)` gets the vector of their means. If it returns several numbers, each must be at
+    most 0. `inner_jacobian` and `outer_gradient` are as for `Problem`; where `outer` is a vector,
+    the second returns its two Jacobians.
     """
 
     __module__ = "qcore.compositional"
@@ -56,43 +51,29 @@ class Constraint(Model):
 class Problem(Model):
     """Minimise ``outer(x, E inner(x, xi))`` over `domain`, subject to `constraints`.
 
-    The functions are plain NumPy. They are traced here, once, so later changes to the variables
-    that they read have no effect. One that cannot be traced runs as a Python callback.
+    `inner(x, xi)` takes the vector `x` and one row `xi` of `noise`, and returns one or more
+    numbers. `outer(x, y)` gets the vector of their means, and returns one number. `noise` is a list
+    of independent laws, one for each entry of a row; or an array or DataFrame of observed rows,
+    which are then all the evidence there is; or a `function(rng, n)` that returns `n` rows.
+    `outer_noise`, in any of these forms, is a second and independent source: the objective is then
+    the mean of `outer(x, y, zeta)` over its rows.
 
-    Parameters
-    ----------
-    inner : callable
-        ``g(x, xi)``, where `x` and the row `xi` are vectors. It returns one or more numbers.
-    outer : callable
-        ``f(x, y)``, where the vector `y` is the mean of `inner`. It returns one number.
-    noise : list of laws, array, DataFrame or callable
-        Independent laws, one for each entry of `xi`; or observed rows, which are then all the
-        evidence there is; or ``function(rng, n)``, which returns `n` rows.
-    domain : Box, Simplex, Budget, Ball, Polyhedron or Product, optional
-        Where `x` may lie; anywhere by default. No function is called outside it.
-    x0 : array_like, optional
-        The start, which is projected on the domain; by default the middle of its bounds.
-    constraints : sequence of Constraint
-        Conditions on expectations, beyond the domain.
-    outer_noise : optional
-        A second source of noise, in any form of `noise` and independent of it. The outer function
-        is then ``f(x, y, zeta)``, and the objective is its mean over `zeta`.
-    inner_jacobian : callable, optional
-        ``inner_jacobian(x, xi)`` returns a row of derivatives for each output of `inner`. It is
-        used only if `inner` cannot be traced, in place of finite differences.
-    outer_gradient : callable, optional
-        Likewise for `outer`: it takes the same arguments and returns ``(df/dx, df/dy)``.
+    `domain` is a set such as `qcore.Box`, and no function is called outside it. Without one, `x`
+    is free. The start `x0` is projected on it, and by default is the middle of its bounds. Both
+    become attributes. `constraints` is a list of `Constraint`.
 
-    Attributes
-    ----------
-    domain, x0
-        As given or by default.
+    The functions are plain NumPy. They are traced here, so later changes to the variables that
+    they read have no effect. One that cannot be traced runs as a Python callback, and only then are
+    derivatives of use, in place of finite differences: `inner_jacobian(x, xi)` returns a row for
+    each output of `inner`, and `outer_gradient` takes the arguments of `outer` and returns the pair
+    of its gradients in `x` and in `y`.
     """
 
     __module__ = "qcore.compositional"
-    _fields = ("_inner", "_outer", "_noise", "_outer_noise", "domain", "x0")
+    _fields = ("_inner", "_outer", "_noise", "_outer_noise", "domain", "_given_x0")
     domain: ConvexSet
     x0: Floats
+    _given_x0: Floats | None  # which stored files know, as a projection's last bits may change
     _noise: Noise
     _outer_noise: Noise | None
     # All inner functions as one, of x; and the objective followed by all constraints, of x and
@@ -138,6 +119,7 @@ class Problem(Model):
                 raise TypeError("a Problem needs domain or x0, to know how many variables it has")
             domain = Box(np.full(len(start), -np.inf), np.inf)
         check.instance(domain, "domain", ConvexSet, "a set such as qcore.Box")
+        self._set(_given_x0=start)
         lower, upper = domain._bounds()
         with np.errstate(all="ignore"):
             widths = upper - lower
@@ -192,6 +174,16 @@ class Problem(Model):
 
     def _bounded(self) -> Any:
         return np.isfinite(self._lower) & np.isfinite(self._upper)
+
+    def _corners(self, count: int, reach: float) -> Floats:
+        """Return pairs of points across the domain, or `reach` widths out where it has no end."""
+        far = reach * self._widths
+        lower = np.where(np.isfinite(self._lower), self._lower, self.x0 - far)
+        upper = np.where(np.isfinite(self._upper), self._upper, self.x0 + far)
+        rising = np.random.default_rng(0).random((count, len(lower))) < 0.5
+        rising[::2] = True
+        ends = self.domain._project(np.where(np.stack([rising, ~rising], axis=1), lower, upper))
+        return ends + 1e-9 * (self._middle - ends)  # a function may fail on the very boundary
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_oracles": {}}

@@ -63,20 +63,12 @@ def parallel_mg1(
 ) -> Problem:
     """Choose the packet rates `x` of parallel M/G/1 queues, under a limit on each mean wait.
 
-    Parameters
-    ----------
-    queues : int
-        By default as many as the lists given have entries, or 3.
-    capacity : array_like
-        Link speeds in kb/s: 100, 200, 500.
-    min_length, max_length : array_like
-        Packet lengths are uniform between 10 kb and 20, 30, 60 kb.
-    min_rate, max_rate, total_rate : array_like, array_like, float
-        Packets a second: from 0.1 to 5, 7, 9, and in all at most 5 for each queue.
-    max_delay : array_like
-        The limit on the mean wait, 0.05 s. With ``np.inf`` the problem has no constraints.
-    reward, delay_cost : array_like
-        The weights of log throughput (1, 1.5, 2) and of the mean wait (10, 15, 20).
+    There are as many `queues` as the lists given have entries, or 3. Each link has a `capacity`
+    (100, 200, 500 kb/s), and packet lengths uniform from `min_length` (10 kb) to `max_length` (20,
+    30, 60 kb). Its packets a second lie from `min_rate` (0.1) to `max_rate` (5, 7, 9), and all
+    together within `total_rate` (5 for each queue). `max_delay` (0.05 s) limits each mean wait;
+    with `np.inf` there are no constraints. `reward` (1, 1.5, 2) weighs log throughput, and
+    `delay_cost` (10, 15, 20) the mean wait.
     """
     from scipy.stats import uniform
 
@@ -138,22 +130,13 @@ def ergodic_wireless(
 ) -> Problem:
     """Choose packet rates, then powers, for queues served at the capacity of fading channels.
 
-    Parameters
-    ----------
-    queues : int
-        By default as many as the lists given have entries, or 3.
-    bandwidth : array_like
-        A channel serves ``bandwidth * log(1 + power * gain)`` packets a second; 10.
-    antennas, min_gain : int, float
-        Gains are chi-square with twice `antennas` degrees of freedom, and at least `min_gain`.
-    min_rate, max_rate, total_rate : array_like, array_like, float
-        Packets a second: from 0.1 to 15, and in all at most 37 for three queues.
-    min_power, total_power : array_like, float
-        At least 14 each, and in all at most 100 for three queues.
-    min_capacity : float
-        The least mean capacity of the worst channel. It binds from about 50.7; 0 removes it.
-    reward, delay_cost : array_like
-        The weights of log throughput (1, 1.5, 2) and of the mean wait (10, 15, 20).
+    There are as many `queues` as the lists given have entries, or 3. A channel serves ``bandwidth *
+    log(1 + power * gain)`` packets a second, with a `bandwidth` of 10. Gains are chi-square with
+    twice `antennas` degrees of freedom, and at least `min_gain`. Packets a second lie from
+    `min_rate` (0.1) to `max_rate` (15), and all together within `total_rate` (37 for three queues).
+    Powers are at least `min_power` (14), and together within `total_power` (100 for three queues).
+    `min_capacity` is the least mean capacity of the worst channel: it binds from about 50.7, and 0
+    removes it. `reward` and `delay_cost` are as for `parallel_mg1`.
     """
     band, low, high, floor, psi, phi = _each(
         queues, "queues", bandwidth=(bandwidth, 10),
@@ -203,25 +186,15 @@ def outage_wireless(
 ) -> Problem:
     """Choose packet rates, then powers, where a packet is sent again after each outage.
 
-    Parameters
-    ----------
-    queues : int
-        By default as many as the lists given have entries, or 3.
-    bandwidth, send_rate : array_like
-        An outage is ``bandwidth * log(1 + power * gain) < send_rate``; 10, and 30, 35, 40.
-    min_gain : float
-        Gains are this much plus an exponential of mean 1.
-    sharpness : float
-        The slope of the sigmoid that stands for the indicator of an outage.
-    min_rate, max_rate, total_rate : array_like, array_like, float
-        Packets a second: from 0.1 to 25, and in all at most 15 for each queue.
-    min_power, total_power : array_like, float
-        At least 10 each, and in all at most 100 for three queues.
-    goodput : bool
-        Reward what a link could carry, as the paper does, in place of what it does carry. That
-        drives every rate to its minimum.
-    reward, delay_cost : array_like
-        The weights of log throughput (1, 1.5, 2) and of the mean wait (10, 15, 20).
+    There are as many `queues` as the lists given have entries, or 3. An outage is ``bandwidth *
+    log(1 + power * gain) < send_rate``, with a `bandwidth` of 10 and a `send_rate` of 30, 35, 40. A
+    sigmoid of slope `sharpness` stands for its indicator. Gains are `min_gain` plus an exponential
+    of mean 1. Packets a second lie from `min_rate` (0.1) to `max_rate` (25), and all together
+    within `total_rate` (15 for each queue). Powers are at least `min_power` (10), and together
+    within `total_power` (100 for three queues).
+
+    `reward` and `delay_cost` are as for `parallel_mg1`. `goodput=True` rewards what a link could
+    carry, as the paper does, in place of what it does carry. That drives every rate to its minimum.
     """
     band, sent, low, high, floor, psi, phi = _each(
         queues, "queues", bandwidth=(bandwidth, 10), send_rate=(send_rate, (30, 35, 40)),
@@ -267,21 +240,12 @@ def effective_capacity(
 ) -> Problem:
     """Choose the powers `x` of G/G/1 queues, for effective capacity against the tail of the delay.
 
-    Parameters
-    ----------
-    queues : int
-        By default as many as the lists given have entries, or 3.
-    bandwidth, mean_gain : array_like
-        A slot serves ``bandwidth * log(1 + power * gain)``; 100, with exponential gains of mean
-        0.8, 0.9, 1.
-    arrival_mean, arrival_std : array_like
-        Of the work that arrives in a slot: 5 and 20.
-    max_delay : array_like
-        The delay whose chance of being exceeded is the cost; 5 slots.
-    min_power, total_power : array_like, float
-        At least 0.1 each, and in all at most 0.3 for each queue.
-    reward, delay_cost : array_like
-        The weights of log effective capacity (1, 1.5, 2) and of that chance (10, 15, 20).
+    There are as many `queues` as the lists given have entries, or 3. A slot serves ``bandwidth *
+    log(1 + power * gain)``, with a `bandwidth` of 100 and exponential gains of `mean_gain` (0.8,
+    0.9, 1). The work that arrives in a slot has `arrival_mean` (5) and `arrival_std` (20). Powers
+    are at least `min_power` (0.1), and together within `total_power` (0.3 for each queue). `reward`
+    (1, 1.5, 2) weighs log effective capacity, and `delay_cost` (10, 15, 20) the chance of a delay
+    beyond `max_delay` (5 slots).
     """
     band, gains, mean, std, delay, floor, psi, phi = _each(
         queues, "queues", bandwidth=(bandwidth, 100), mean_gain=(mean_gain, (0.8, 0.9, 1)),
@@ -323,24 +287,14 @@ def cloud_provisioning(
 
     `x` holds the first size, the steps from each size to the next, and the capacity.
 
-    Parameters
-    ----------
-    classes : int
-        By default as many as the lists given have entries, or 3.
-    price : array_like
-        What a customer of each class pays, in rising order: 1, 2, 4, 6, ...
-    load : array_like
-        The mean numbers of customers, which are Poisson: 20, 10, 5.
-    unit_cost : float
-        The cost of a unit of capacity.
-    spacing : pair of floats
-        The least and the most that size may grow for each unit of price.
-    first_size : pair of floats
-        The range of the smallest size.
-    capacity : pair of floats
-        Its range; by default 2/3 to 8/3 of the mean demand at the smallest sizes, so 40 to 160.
-    sharpness : float
-        The slope of the sigmoid that stands for the indicator that a customer fits.
+    There are as many `classes` as the lists given have entries, or 3. Each has a `price`, in rising
+    order (1, 2, 4, 6, ...), and a Poisson number of customers with mean `load` (20, 10, 5). A unit
+    of capacity costs `unit_cost`. A sigmoid of slope `sharpness` stands for the indicator that a
+    customer fits.
+
+    Three pairs give ranges: `first_size` of the smallest size, `spacing` of the growth in size for
+    each unit of price, and `capacity`, by default 2/3 to 8/3 of the mean demand at the smallest
+    sizes, so 40 to 160.
     """
     paid, users = _each(classes, "classes", price=(price, 1), load=(load, (20, 10, 5)))
     n, chi = len(paid), check.number(unit_cost, "unit_cost", low=0)

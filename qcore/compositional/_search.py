@@ -10,10 +10,12 @@ from qcore._estimate import Estimate
 from qcore._noise import Noise
 from qcore._result import Result
 from qcore._runner import Session
+from qcore._tape import NO_ROWS
 from qcore._types import Floats
 from qcore.compositional._evaluate import DEFAULT_SAMPLES, evaluation_of
 from qcore.compositional._halves import half_samples, spread
 from qcore.compositional._means import Supply
+from qcore.compositional._poles import ACROSS, Poles
 from qcore.compositional._problem import Problem
 
 Callback = Callable[[Result], object] | None
@@ -81,6 +83,11 @@ def conclude(problem: Problem, result: Result, check: Check, fault: str, ending:
     limits = check.means[1:]
     if not fault and not np.isfinite(check.means).all():
         fault = f"the objective or a constraint is not finite after step {result.nit:,}"
+    poles = Poles(problem)
+    if poles.crossed(check.point):
+        fault = fault or f"on the rows of the final check, x {ACROSS}"
+    else:
+        poles.warn_of_the_start(check.point)
     if not fault and np.any(limits > 0):
         # Three standard errors, or more where so many constraints would raise false alarms.
         reach = max(3, -ndtri(_FALSE_ALARM / len(limits))) * np.sqrt(1 + check.share)
@@ -105,6 +112,7 @@ def _rounding(problem: Problem, point: Floats) -> Floats:
     sizes = np.concatenate([problem._sizes(point[:n]), abs(point[n:])])
     nearby = point + 1e-7 * sizes * np.random.default_rng(0).uniform(-1, 1, (8, len(point)))
     nearby[:, :n] = problem.domain._project(nearby[:, :n])
-    rows = np.zeros((1, 0)) if problem._outer_noise is None else problem._outer_noise.example[None]
+    rows = NO_ROWS if problem._outer_noise is None else problem._outer_noise.example[None]
+    values = outer.machine().run_many(nearby, rows, np.tile([0, 1], (len(nearby), 1)))
     with np.errstate(all="ignore"):
-        return np.asarray(np.nan_to_num(np.ptp([outer(near, rows)[1:] for near in nearby], axis=0)))
+        return np.asarray(np.nan_to_num(np.ptp(values[:, 1:], axis=0)))

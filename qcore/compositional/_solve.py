@@ -19,6 +19,8 @@ from qcore.compositional._problem import Problem
 
 #: The objective followed by the constraints, and their Jacobian.
 Model = Callable[[Floats], tuple[Floats, Floats]]
+#: The objective's gradient in a cheaper likeness of a model, for measuring its curvature.
+Sketch = Callable[[Floats], Floats]
 
 _ROUNDS = 30
 #: Tolerances, in units where a large move of one variable changes the objective by about 1.
@@ -28,6 +30,7 @@ _FIRST_STEP = 0.25  # of a variable's range, at the most
 _RUNAWAY = 1e30  # of a variable's size at the start
 _LOPSIDED = 1e-5
 _PATIENCE = 40  # points that are not finite, in one round
+_LEAST_LEASH = 1e-3  # of a variable's size
 
 
 class Solution(NamedTuple):
@@ -72,16 +75,16 @@ def _lengths(rows: Floats) -> Floats:
     return np.where(lengths > 0, lengths, 1.0)
 
 
-def _curvature(problem: Problem, model: Model, x: Floats, sizes: Floats) -> Floats:
+def _curvature(problem: Problem, sketch: Sketch, x: Floats, sizes: Floats) -> Floats:
     """Secants of the objective's gradient, one a variable, downhill where the domain allows."""
-    bends, slopes = np.zeros(len(x)), model(x)[1][0]
+    bends, slopes = np.zeros(len(x)), sketch(x)
     steps = np.diag(np.where(slopes > 0, -0.01, 0.01) * sizes)
     down, up = (problem.domain._project(x + sign * steps, sizes**2) - x for sign in (1, -1))
     for i in range(len(x)):
         move = down[i] if abs(down[i, i]) >= abs(up[i, i]) / 4 else up[i]
         if abs(move[i]) > 1e-5 * sizes[i]:
             near = np.clip(x + move, problem._lower, problem._upper)
-            bends[i] = abs((model(near)[1][0] - slopes) @ move) / move[i] ** 2
+            bends[i] = abs((sketch(near) - slopes) @ move) / move[i] ** 2
     return np.where(np.isfinite(bends), bends, 0)
 
 
@@ -89,11 +92,12 @@ class _Round:
     """One run of SLSQP, in the variables `u = (x - start) / scales`. It keeps the best point."""
 
     def __init__(
-        self, problem: Problem, model: Model, sketch: Model, start: _Point, faint: bool
+        self, problem: Problem, model: Model, sketch: Sketch, start: _Point, faint: bool
     ) -> None:
         """With `faint`, the variable that matters least sets the objective's unit."""
         self.problem, self.model, self.start, self.best = problem, model, start, start
         self.blocked = self.steps = 0
+        self.last = start.x
         sizes, slopes = problem._sizes(start.x), abs(start.jacobian[0])
         ranges = np.where(problem._bounded(), problem._widths, 4 * np.fmax(sizes, problem._widths))
         # Curvature counts as at least what keeps a first step within bounds.
@@ -104,11 +108,13 @@ class _Round:
         self.lopsided = least < _LOPSIDED * usual
         self.unit = least if faint and self.lopsided else usual
         self.scales = np.where(bends > 0, np.minimum(np.sqrt(self.unit / bends), ranges), sizes)
+        self._rounding, self._metric = 1e-15 * self.scales, self.scales**2
         self._faces = Faces(problem.domain)
         normals = np.vstack([start.jacobian[1:], self._faces(start.x + self.scales)[1]])
         self._units = np.append(self.unit, _lengths(normals * self.scales))
         self._slack = _FEASIBLE * _lengths(start.jacobian[1:] * np.fmax(sizes, self.scales))
         self._key, self._known = np.zeros(len(sizes)).tobytes(), self._scaled(start)
+        self._rank = self.violation(start), start.values[0]
 
     def violation(self, point: _Point) -> float:
         """Return the largest violation as a multiple of the one tolerated, and at least 1."""
@@ -124,12 +130,14 @@ class _Round:
     def _at(self, u: Floats) -> tuple[Floats, Floats]:
         if u.tobytes() != self._key:
             x = self.start.x + self.scales * u
-            for bound in (self.problem._lower, self.problem._upper):  # undo the rounding
-                x = np.where(abs(x - bound) < 1e-15 * self.scales, bound, x)
-            inside = self.problem.domain._project(x, self.scales**2)
+            for bound in (self.problem._lower, self.problem._upper):
+                np.copyto(x, bound, where=abs(x - bound) < self._rounding)
+            inside = self.problem.domain._project(x, self._metric)
             point = _Point(inside, *self.model(inside)) if np.isfinite(inside).all() else None
             if point is not None and point.finite():
-                self.best = min(point, self.best, key=lambda p: (self.violation(p), p.values[0]))
+                self.last, rank = inside, (self.violation(point), point.values[0])
+                if rank <= self._rank:
+                    self.best, self._rank = point, rank
                 # SLSQP may step outside a curved set. There the model is continued by its tangent.
                 values = point.values + point.jacobian @ (x - inside)
                 self._known = self._scaled(_Point(x, values, point.jacobian))
@@ -176,15 +184,17 @@ class _Round:
 
 
 def _descend(
-    problem: Problem, model: Model, sketch: Model, x: Floats, bounds: Floats, tolerance: float
+    problem: Problem, model: Model, sketch: Sketch, x: Floats, bounds: Floats, tolerance: float
 ) -> Solution:
     point, steps, trouble = _Point(x, *model(x)), 0, "unsettled"
     if not point.finite():
         return Solution(x, float(point.values[0]), 0, "not finite")
-    faint = False
+    faint, leash = False, np.inf
     for _ in range(_ROUNDS):
         search = _Round(problem, model, sketch, point, faint)
-        converged = search.run(bounds, tolerance)
+        sizes = problem._sizes(point.x)
+        box = np.clip([point.x - leash * sizes, point.x + leash * sizes], *bounds)
+        converged = search.run(box, tolerance)
         old, point, steps = point, search.best, steps + search.steps
         if np.any(abs(point.x) > _RUNAWAY * np.maximum(problem._widths, abs(problem.x0))):
             trouble = "unbounded"
@@ -192,8 +202,13 @@ def _descend(
         before, after = search.violation(old), search.violation(point)
         gain = (old.values[0] - point.values[0] - 1e-15 * abs(old.values[0])) / search.unit
         stalled = after > 0.99 * before and (after > 1 or gain < 1000 * tolerance)
+        # SLSQP may leap to a plateau that is worse or infeasible, and find no way back.
+        strayed = np.any(abs(search.last - point.x) > min(leash, 0.2) / 2 * sizes)
+        if stalled and strayed and after == 1 and not converged and leash > _LEAST_LEASH:
+            leash = min(leash / 4, 0.5)
+            continue
         # A round that stayed near its start was well scaled, so its verdict can be trusted.
-        near = np.all(abs(point.x - old.x) < 0.1 * problem._sizes(old.x))
+        near = np.all(abs(point.x - old.x) < min(leash, 0.2) / 2 * sizes)
         trusted = converged and near and after == 1 and not search.blocked
         if stalled or (trusted and problem._outer.smooth):
             if faint or not search.lopsided:
@@ -206,15 +221,12 @@ def _descend(
 def solve(
     problem: Problem,
     model: Model,
-    sketch: Model,
+    sketch: Sketch,
     x: Floats,
     reach: Floats | float = np.inf,
     tolerance: float = FINE,
 ) -> Solution:
-    """Minimise the model within `reach` of x. If no point is feasible, come as close as can be.
-
-    `sketch` is a cheaper likeness of the model, for measuring its curvature.
-    """
+    """Minimise the model within `reach` of x. If no point is feasible, come as close as can be."""
     bounds = np.clip([x - reach, x + reach], problem._lower, problem._upper)
     with np.errstate(all="ignore"):
         found = _descend(problem, model, sketch, x, bounds, tolerance)
@@ -227,7 +239,9 @@ def solve(
             excess = np.maximum(values[1:] / units, 0)
             return np.array([excess @ excess / 2]), (excess / units @ jacobian[1:])[None]
 
-        closest = _descend(problem, violation, violation, found.x, bounds, tolerance)
+        closest = _descend(
+            problem, violation, lambda x: violation(x)[1][0], found.x, bounds, tolerance
+        )
         steps = found.steps + closest.steps
         if closest.fun > 1e-12:
             return Solution(closest.x, float(model(closest.x)[0][0]), steps, "infeasible")

@@ -6,12 +6,14 @@ import numpy as np
 
 from qcore import _checks as check
 from qcore import _storage as storage
+from qcore._errors import warn
 from qcore._fingerprint import fingerprint
 from qcore._model import brief
 from qcore._seeds import seed_of
-from qcore._types import Floats, Path, Rng
+from qcore._types import Floats, Path, Rng, State
 from qcore.compositional._jumps import warn_of_jumps
 from qcore.compositional._methods import METHODS
+from qcore.compositional._poles import ACROSS, Poles
 from qcore.compositional._problem import Problem, as_problem
 from qcore.compositional._stream import Stream
 
@@ -21,21 +23,12 @@ _KIND = "compositional.Tuner"
 class Tuner:
     """Improves `x` with each row of noise that it is given, in constant memory.
 
-    Parameters
-    ----------
-    problem : Problem
-        Its `noise` only says how long a row is. Any `outer_noise` is drawn as needed.
-    method : {"auto", "adaptive", "scgd", "nasa", "asa"}
-        As for `minimize`; "auto" means "adaptive" here.
-    batch : int
-        Rows a step. Rows that do not fill a batch wait for the next update.
-    samples : int, optional
-        How many rows are to come, which sets the constant steps of SCGD, NASA and ASA. Without it
-        their steps diminish, and `x` is a mean over the last half to three quarters of them.
-    rng : None, int or numpy.random.Generator
-        For `outer_noise`, and for the random output of NASA and ASA.
-    **options
-        The method's options, as for `minimize`.
+    The rows must be as long as those of the `problem`, whose own `noise` is never searched; any
+    `outer_noise` is drawn as needed. `method` and its `options` are as for `minimize`, but "auto"
+    means "adaptive". A step takes `batch` rows, and rows that do not fill one wait for the next
+    update. `samples`, the number of rows to come, sets the constant steps of SCGD, NASA and ASA.
+    Without it their steps diminish, and `x` is a mean over the last half to three quarters of them.
+    `rng` seeds `outer_noise`.
     """
 
     __module__ = "qcore.compositional"
@@ -53,9 +46,10 @@ class Tuner:
         method = check.choice(method, "method", ["auto", *METHODS]).replace("auto", "adaptive")
         horizon = 0 if samples is None else check.count(samples, "samples")
         self._stream = Stream(as_problem(problem), method, batch, horizon, options)
+        self._poles = Poles(problem)
         warn_of_jumps(problem)
         seed, width = seed_of(rng), problem._inner.columns + problem._outer.columns
-        self._state = {"seed": hex(seed), "seen": 0, "waiting": np.zeros((0, width))}
+        self._state: State = {"seed": hex(seed), "seen": 0, "waiting": np.zeros((0, width))}
         self._state.update(self._stream.start(seed))
 
     @property
@@ -66,7 +60,7 @@ class Tuner:
     @property
     def samples(self) -> int:
         """The number of rows given so far."""
-        return int(self._state["seen"])  # type: ignore[call-overload, no-any-return]
+        return int(self._state["seen"])
 
     def update(self, rows: Any) -> Floats:
         """Take in `rows` (an array or DataFrame, or one row as a vector), and return `x`.
@@ -74,7 +68,7 @@ class Tuner:
         If the call raises, as it does when the objective stops being finite, the tuner stays as it
         was before.
         """
-        stream, state = self._stream, dict[str, Any](self._state)
+        stream, state = self._stream, dict(self._state)
         table = stream.problem._noise.accept(rows, "rows")
         if not len(table):
             return self.x
@@ -93,6 +87,8 @@ class Tuner:
                 f"the objective, a constraint or a gradient is not finite at step "
                 f"{state['step'] + 1:,}; the tuner is as it was before these rows"
             )
+        if used and self._poles.crossed(state["point"]):
+            warn(f"the tuner's point {ACROSS}, so x is not to be trusted")
         self._state = {**state, "waiting": table[used:].copy()}
         return self.x
 
@@ -108,7 +104,7 @@ class Tuner:
     def _fingerprints(self) -> dict[str, str]:
         method, problem = self._stream.method, self._stream.problem
         named = {
-            "problem": (problem._inner, problem._outer, problem.domain._packed, problem.x0),
+            "problem": (problem._inner, problem._outer, problem.domain, problem._given_x0),
             "outer_noise": problem._outer_noise,
             "method": method.name,
             "batch": method.batch,

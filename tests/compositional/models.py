@@ -37,3 +37,18 @@ def stock(count, seed):
         np.minimum, lambda x, y: x.sum() - 4 * y.sum(), rows, qcore.Box([0, 0], np.inf)
     )
     return problem, lambda x: x.sum() + 4 * means @ np.expm1(-x / means), means * np.log(4)
+
+
+LEAST_SPEED = 4 + 32**0.5
+
+
+def server(noise, x0=None):
+    """The least speed that keeps the wait of 8 jobs a second within 0.5, for work of mean 1."""
+
+    def moments(speed, work):
+        return [work / speed, (work / speed) ** 2]
+
+    limit = compositional.Constraint(moments, lambda x, z: 4 * z[1] / (1 - 8 * z[0]) - 0.5)
+    return compositional.Problem(
+        moments, lambda speed, y: speed, noise, qcore.Box(1, 30), x0, constraints=[limit]
+    )

@@ -217,3 +217,67 @@ def test_a_thousand_variables_stream():
     best = minimize(problem, samples=4000, rng=1)
     assert best.method == "adaptive"
     assert np.std(best.x - means) < 3 * (12 * 2000) ** -0.5
+
+
+def test_a_saddle_in_some_of_the_variables_is_left():
+    product = Problem(
+        lambda x, xi: [x[0] - xi, x[1] * x[2] - xi], lambda x, y: y @ y, [2], x0=np.zeros(3)
+    )
+    assert minimize(product, samples=100, rng=1).fun == pytest.approx(0, abs=1e-9)
+    symmetric = Problem(np.multiply, lambda x, y: -y @ y, [2], qcore.Simplex(2))
+    assert minimize(symmetric, samples=100, rng=1).fun == pytest.approx(-4)
+
+
+def test_a_leap_to_an_infeasible_plateau_does_not_end_the_search():
+    def late(x, xi):
+        return special.expit(10 * (xi - x))
+
+    rarely = Constraint(late, lambda x, z: z - 0.5)
+    problem = Problem(
+        late, lambda x, y: x, [stats.norm(20)], qcore.Box(0, 2000), constraints=[rarely]
+    )
+    assert close(minimize(problem, samples=2000, rng=1), 20)
+
+
+def test_demand_in_whole_units_gives_no_standard_error():
+    rows = np.random.default_rng(1).poisson(20, 100_000)
+    problem = Problem(np.minimum, lambda x, y: 3 * x - 5 * y, rows[:199], qcore.Box(0, 100))
+    assert minimize(problem, rng=1).x_stderr is None
+    problem = Problem(
+        np.minimum, lambda x, y: 3 * x - 5 * y, [qcore.Poisson(20)], qcore.Box(0, 100)
+    )
+    best = minimize(problem, rng=1)
+    assert best.x[0] == pytest.approx(stats.poisson(20).ppf(0.4))
+    assert best.x_stderr is None
+
+
+def test_a_cost_that_is_not_random_is_exact_on_observed_rows():
+    best = minimize(models.server(np.random.default_rng(1).exponential(size=300)), rng=1)
+    assert best.fun == pytest.approx(best.x[0], rel=1e-12)
+    assert best.x[0] == pytest.approx(models.LEAST_SPEED, abs=4 * best.x_stderr[0])
+
+
+def test_folds_that_share_their_outer_noise_count_it_once():
+    rows = np.random.default_rng(1).normal(size=100)
+    problem = Problem(
+        np.subtract, lambda x, y, zeta: y**2 + 100 * zeta, rows, x0=0, outer_noise=[stats.norm()]
+    )
+    error = minimize(problem, samples=1600, rng=1).estimate.stderr
+    assert error == pytest.approx(100 / 400**0.5, rel=0.25)
+
+
+def test_confidence_allows_for_a_convex_and_skewed_constraint():
+    """The bootstrap-t limit of the wait, which holds to second order, just meets the constraint."""
+    rng = np.random.default_rng(1)
+    rows = rng.exponential(size=1000)
+    speed = minimize(models.server(rows), confidence=0.95, rng=1).x[0]
+
+    def wait(times):
+        free, square = 1 - 8 * times.mean(-1, keepdims=True), np.mean(times**2, -1, keepdims=True)
+        influence = times**2 / square + 8 * times / free
+        return np.log(4 * square / free)[..., 0], stats.sem(influence, -1)
+
+    (value, error), again = wait(rows / speed), wait(rng.choice(rows / speed, (2000, 1000)))
+    needed = -np.quantile((again[0] - value) / again[1], 0.05)
+    assert (np.log(0.5) - value) / error == pytest.approx(needed, rel=0.2)
+    assert np.log(0.5) - value > 1.645 * error

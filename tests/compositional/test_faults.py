@@ -11,6 +11,8 @@ from numpy.testing import assert_array_equal
 
 import qcore
 from qcore.compositional import Constraint, Problem, Tuner, evaluate, examples, minimize
+from qcore.compositional._jumps import warn_of_jumps
+from tests.compositional import models
 
 PARTS = {
     "inner": np.subtract,
@@ -68,6 +70,64 @@ def test_an_indicator_gets_a_warning_but_a_continuous_choice_does_not():
     with pytest.warns(UserWarning, match="jumps as x moves"):
         Tuner(Problem(**{**PARTS, "inner": lambda x, xi: x * (xi > x)}))
     Tuner(Problem(**{**PARTS, "inner": lambda x, xi: (x - xi) * (xi > x)}))
+
+
+def test_a_search_over_a_jump_is_no_success():
+    def sale(x, xi):
+        return x if xi[0] > x[0] else 0
+
+    far = {"inner": lambda x, xi: xi + 500 > x, "domain": qcore.Box(0, np.inf)}
+    callback = {"inner": sale, "inner_jacobian": lambda x, xi: 1.0 * (xi > x)}
+    for change in far, callback:
+        with pytest.warns(UserWarning, match="jumps as x moves"):
+            best = minimize(Problem(**{**PARTS, **change}), samples=20, rng=1)
+        assert not best.success
+        assert best.x_stderr is None
+
+
+@pytest.mark.parametrize("steep", [np.log, np.reciprocal, np.cbrt, lambda a: np.tanh(1e5 * a - 9)])
+@pytest.mark.parametrize("upper", [9, np.inf])
+def test_what_is_only_steep_is_no_jump(steep, upper):
+    def inner(x, xi):
+        return np.where(x > 4, steep(x), steep(x) + (x - 4) * xi)
+
+    problem = Problem(**{**PARTS, "inner": inner, "domain": qcore.Box(0, upper)})
+    assert problem._inner.stepped
+    assert not warn_of_jumps(problem)
+
+
+def test_an_overloaded_queue_is_not_passed_off_as_an_answer():
+    work = [qcore.Exponential(1)]
+    best = minimize(models.server(work), method="scgd", step=1e3, samples=2000, rng=1)
+    assert best.x[0] < 8
+    assert not best.success
+    assert "across a pole" in best.message
+    with pytest.warns(UserWarning, match="across a pole"):
+        Tuner(models.server(work), method="scgd", step=1e3).update(np.ones(100))
+    with pytest.warns(UserWarning, match="start at a stable x0"):
+        minimize(models.server(work, x0=5), samples=100, rng=1)
+
+
+def test_steps_that_stop_far_short_are_no_success():
+    def lots(x0):
+        problem = Problem(
+            lambda x, xi: 1e12 * xi / x + x, lambda x, y: y, [qcore.Exponential(1)],
+            qcore.Box(0, np.inf), x0,
+        )  # fmt: skip
+        return minimize(problem, method="adaptive", samples=5000, rng=1)
+
+    far, near = lots(1), lots(2e6)
+    assert far.x[0] < 1e5
+    assert not far.success
+    assert "stopped short" in far.message
+    assert near.success
+    assert near.x[0] == pytest.approx(1e6, rel=0.1)
+
+
+def test_a_start_that_is_not_finite_is_named():
+    best = minimize(Problem(**{**PARTS, "outer": lambda x, y: np.log(y)}), samples=100, rng=1)
+    assert not best.success
+    assert "not finite at x0" in best.message
 
 
 @pytest.mark.parametrize(

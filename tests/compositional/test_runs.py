@@ -10,7 +10,17 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import qcore
-from qcore.compositional import Problem, Tuner, evaluate, examples, minimize
+from qcore._tape import Graph
+from qcore.compositional import (
+    Constraint,
+    Problem,
+    Tuner,
+    _means,
+    evaluate,
+    examples,
+    minimize,
+    take,
+)
 from tests.compositional import exact
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -19,7 +29,6 @@ ROWS = np.random.default_rng(1).uniform(10, [20, 30, 60], (3000, 3))
 
 
 def small(weight=1.0):
-    """The stored files belong to this problem, so it must not change."""
     return Problem(np.subtract, lambda x, y: weight * y @ y, [qcore.Poisson(3)], qcore.Box(0, 9))
 
 
@@ -44,7 +53,7 @@ def test_an_interrupted_search_resumes_to_the_same_bits(tmp_path, monkeypatch, o
         assert minimize(PROBLEM, rng=1, checkpoint=path, **options).to_dict() == whole.to_dict()
 
 
-def test_a_checkpoint_knows_a_function_by_its_tape(tmp_path):
+def test_a_checkpoint_knows_a_function_by_its_calls(tmp_path):
     path = tmp_path / "run"
     first = minimize(small(), samples=100, checkpoint=path)
     assert_array_equal(minimize(small(), samples=100, checkpoint=path).x, first.x)
@@ -106,12 +115,58 @@ def test_a_failed_update_changes_nothing():
     assert_array_equal(tuner.update(ROWS[100:]), twin.update(ROWS))
 
 
-def test_files_of_format_1_still_load(tmp_path):
-    tuner = Tuner(small())
-    tuner.load(STORED / "compositional-tuner-1.qcore")
+def stored():
+    """The stored files belong to this problem, so it must not change. Its optimum is (3, 2)."""
+
+    def gaps(x, xi):
+        found = np.zeros_like(x)
+        found[:] = x.reshape(1, 2).T.flatten() - np.stack([xi[0], take([1, 3], xi[1].astype(int))])
+        return found
+
+    def cost(x, y):
+        first, second = y
+        return np.where(first > 0, first**2, first * first) + np.sum(y[1:] * second, axis=0)
+
+    slack = Constraint(
+        lambda x, xi: np.logaddexp(x, xi)[np.array([True, False])], lambda x, z: z - 20
+    )
+    noise = [qcore.Poisson(3), qcore.Empirical([0, 1])]
+    return Problem(gaps, cost, noise, qcore.Budget(0, [9, 9], 12), constraints=[slack])
+
+
+def test_tuners_of_format_1_still_load():
+    tuner = Tuner(stored()).load(STORED / "compositional-tuner-1.qcore")
     assert tuner.samples == 1000
-    assert tuner.update(np.full(10, 3))[0] == pytest.approx(3, abs=0.2)
-    path = shutil.copy(STORED / "compositional-minimize-1.qcore", tmp_path)
-    best = minimize(small(), samples=10**5, method="adaptive", checkpoint=path)
-    assert best.x[0] == pytest.approx(3, abs=5 * (3 / 5e4) ** 0.5)
-    assert best.history["spent"][-1] == 10**5
+    assert tuner.update(np.tile([3, 1], (10, 1))) == pytest.approx([3, 2], abs=0.25)
+
+
+@pytest.mark.parametrize(("name", "method"), [("minimize", "adaptive"), ("auto", "auto")])
+def test_checkpoints_of_format_1_still_resume(tmp_path, name, method):
+    path = shutil.copy(STORED / f"compositional-{name}-1.qcore", tmp_path)
+    best = minimize(stored(), samples=3e5, method=method, checkpoint=path)
+    assert best.x == pytest.approx([3, 2], abs=5 * (3 / 1.5e5) ** 0.5)
+    assert best.history["spent"][-1] == 3e5
+
+
+def test_stored_files_outlive_a_change_to_the_simplifier(monkeypatch):
+    length = len(stored()._outer._graph.nodes)
+    monkeypatch.setattr(Graph, "_simplify", lambda *_: None)
+    assert len(stored()._outer._graph.nodes) != length
+    assert Tuner(stored()).load(STORED / "compositional-tuner-1.qcore").samples == 1000
+
+
+def test_a_checkpoint_survives_a_change_in_how_rows_are_shared_out(tmp_path, monkeypatch):
+    def run():
+        return evaluate(small(), 1, samples=5e4, rng=1, checkpoint=tmp_path / "run").objective
+
+    def fail_at_the_end(job, state):
+        if state["next"] > 4e4:
+            raise KeyboardInterrupt
+        return advance(job, state)
+
+    advance = _means._Means.advance
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_means, "_BLOCK_TIME", 3000)
+        patch.setattr(_means._Means, "advance", fail_at_the_end)
+        run()
+    assert abs(run().mean - 4) < 4 * 4 * (3 / 5e4) ** 0.5

@@ -11,7 +11,7 @@ from scipy import sparse, special
 
 from qcore._fingerprint import fingerprint
 from qcore._sets import Box
-from qcore._tape import Traced, take, trace
+from qcore._tape import Traced, _ufuncs, take, trace
 from qcore._tape._operations import UFUNCS, Op
 
 FREE = Box([-np.inf] * 3, np.inf)
@@ -169,7 +169,8 @@ def test_shared_and_dead_work_is_removed():
         np.sin(x * xi).sum()
         return np.exp(x[0] * xi[0]) + np.exp(xi[0] * x[0]) + 0 * np.cos(x[1])
 
-    assert len(tape(wasteful).program(one=True).code.before.operands) == 3
+    before = tape(wasteful).program(one=True).code.before
+    assert before.end - before.first == 3
 
 
 def test_means_that_do_not_depend_on_the_point_are_computed_once():
@@ -219,3 +220,58 @@ f = lambda x, xi: np.log1p(x * xi) * expit(x - xi) + np.minimum(x, xi) ** 0.5 + 
 print(trace(f, "f", [x], rows[0], Box(x, x)).program(2)(x, rows).tobytes().hex())
 """
     assert len(set(on_every_kernel(code))) == 1
+
+
+def one_of_two(which):
+    def function(x, xi):
+        pair = np.zeros_like(x), np.zeros_like(x)
+        pair[0][0] = x[0]
+        return pair[which]
+
+    return function
+
+
+def test_different_functions_have_different_fingerprints():
+    twins = [
+        *map(one_of_two, (0, 1)),
+        *(lambda x, xi, k=k: x[k] for k in (0, 1, slice(1), slice(1, None), [0, 1])),
+        *(lambda x, xi, k=k: x[np.ones(3, k)] for k in (bool, int)),
+        *(lambda x, xi, k=k: [*x, *xi][k] for k in (0, 1, 3)),
+        *(lambda x, xi, k=k: np.outer(x, xi).sum(axis=k) for k in (0, 1)),
+        *(lambda x, xi, k=k: take([1, k], np.floor(xi)) for k in (2, 3)),
+        *(lambda x, xi, k=k: np.where(x > k, 1, x) for k in (100, 101)),
+        *(lambda x, xi, k=k: np.split(x, 3)[k] for k in (0, 1)),
+        *(lambda x, xi, k=k: np.apply_along_axis(lambda v: v * k, 0, x) for k in (2, 3)),
+        *(lambda x, xi, k=k: np.array([x[0], k]) * xi[0] for k in (2, 3)),
+        *(lambda x, xi, k=k: [x[0], k] for k in (2, 3)),
+    ]
+    assert len({fingerprint(tape(function)) for function in twins + ARRAYS}) == len(twins + ARRAYS)
+
+
+def test_a_fingerprint_does_not_depend_on_how_a_call_is_broken_down(monkeypatch):
+    def function(x, xi):
+        return np.hypot(x, xi)
+
+    before = tape(function)
+    monkeypatch.setitem(_ufuncs._COMPOSITES, "hypot", lambda a, b: a * np.sqrt(1 + (b / a) ** 2))
+    assert tape(function)._graph.nodes != before._graph.nodes
+    assert fingerprint(tape(function)) == fingerprint(before)
+
+
+@pytest.mark.parametrize(
+    ("function", "smooth"),
+    [
+        (lambda x, xi: np.logaddexp(0, x @ xi), True),
+        (lambda x, xi: np.logaddexp.reduce(x * xi) - special.log_expit(x), True),
+        (lambda x, xi: special.xlogy(x, x) * abs(xi), True),
+        (lambda x, xi: np.logaddexp(abs(x), xi), False),
+        (lambda x, xi: np.logaddexp(x, xi) + np.where(x < xi, xi, x), False),
+    ],
+)
+def test_only_real_kinks_count(function, smooth):
+    assert tape(function).smooth == smooth
+
+
+def test_an_entropy_is_steep_at_zero():
+    found = tape(lambda x, xi: special.xlogy(x, x).sum()).program(1)(np.array([0.0, 1, 1]), ROWS)
+    assert_array_equal(found, [0, -np.inf, 1, 1])
