@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -35,12 +36,16 @@ class Law(Model):
         return None
 
     @cached_property
-    def _rarity(self) -> float:
-        """E X⁴ / (E X²)²: one draw in about so many carries the second moment. 0 if unknown."""
-        if self._atoms is None or not self._variance:
+    def _sketch(self) -> tuple[Floats, Floats] | None:
+        """The atoms, or some that are roughly right about the upper tail."""
+        return self._atoms
+
+    def _rarity(self, reach: float = math.inf) -> float:
+        """One draw in about so many carries the mean of X min(X, reach). 0 if unknown."""
+        if self._sketch is None or not 0 < self._variance < math.inf:
             return 0.0
-        values, mass = self._atoms
-        squares = (values / abs(values).max()) ** 2
+        values, mass = self._sketch
+        squares = values / values.max() * np.minimum(values / min(reach, values.max()), 1)
         return float(np.sum(mass * squares * squares) / np.sum(mass * squares) ** 2)
 
 
@@ -164,6 +169,22 @@ class SciPyLaw(Law):
                 return values[mass > 0], mass[mass > 0] / mass.sum()
             reach *= 4
         return None
+
+    @cached_property
+    def _sketch(self) -> tuple[Floats, Floats] | None:
+        """The density on a geometric grid above the mean, and the rest of the mass at the mean."""
+        if self._atoms is not None or not self.mean > 0:
+            return self._atoms
+        law, edges = self.frozen, self.mean * 2 ** (np.arange(161) / 4)
+        values = np.sqrt(edges[1:] / edges[:-1]) * edges[:-1]
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            try:
+                density = law.pmf(np.ceil(values)) if hasattr(law.dist, "pmf") else law.pdf(values)
+            except (ArithmeticError, RuntimeError, ValueError):  # a law that can only be drawn
+                return None
+        mass = np.nan_to_num(density, posinf=0) * np.diff(edges)
+        kept = mass > 0
+        return np.append(self.mean, values[kept]), np.append(max(1 - mass.sum(), 0), mass[kept])
 
     def _identity(self) -> object:
         """A law of the user's own class may keep its parameters anywhere, so its shape counts."""

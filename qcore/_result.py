@@ -57,7 +57,7 @@ class Result(OptimizeResult):
     `x` is the answer and `fun` its objective. `estimate` is that objective with an error bar, from
     draws that the search never saw. `success` and `message` say how it ended, after `nit` steps.
     `history` is a dict of equally long arrays, among them "spent" (the budget used so far), "fun"
-    and "x"; `qcore.plot.history` read it. Each family adds its own fields.
+    and "x"; `qcore.plot.history` draws it. Each family adds its own fields.
     """
 
     __module__ = "qcore"

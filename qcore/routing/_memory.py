@@ -107,8 +107,15 @@ def _of_feedback(system: System, policy: Policy) -> Outlook:
     memory = _relaxation(_drift(rate, total), variance + (0 if len(system._trace) else spread))
     if len(system._trace) and memory < math.inf:
         memory += _burst_memory(system._trace, total)
-    # A failure empties one server, and the common level takes several of them to settle.
-    memory = _with_failures(memory, float(hazards.max()) / min(len(hazards), 3))
+    # A failure empties one server. The common level takes several of them to settle, and more if
+    # the servers that fail most hold little of the backlog.
+    held = (
+        policy._settings(len(hazards))[2]
+        if isinstance(policy, WaterFilling)
+        else np.ones(len(hazards))
+    )
+    emptying = math.fsum(held * hazards) / math.fsum(held)
+    memory = _with_failures(memory, min(float(hazards.max()) / min(len(hazards), 3), emptying))
     if memory == math.inf or (system._variance == math.inf and not hazards.any()):
         return Outlook(0.0, start, ~unstable)
     if isinstance(policy, WaterFilling):

@@ -145,7 +145,7 @@ def _check(search: Search, policy: Policy) -> Report:
     if isinstance(policy, Split):  # whose warm-up is known beforehand
         slots = int(quarter - min(max(LANES * warm_up(ahead, quarter), quarter / 16), slots))
     job = Measure(system, policy, ahead, slots, slots, search.address(), within=True)
-    return conclude(system, policy, ahead, search.session.run(job))
+    return conclude(system, policy, ahead, search.session.run(job), share=1 / 8)
 
 
 def _violation(

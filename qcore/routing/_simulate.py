@@ -200,7 +200,7 @@ class Measure(Job):
             "moments": moments.of(rows, self.row_slots),
             "slots": self.row_slots * len(rows),
             "rows": len(rows),
-            "busy": int(np.count_nonzero(backlog.any(axis=0))),
+            "busy": np.count_nonzero(backlog, axis=1),
             # On a trace, for each server, the rows that no failure has touched.
             "alike": (backlog == backlog.max(axis=1, keepdims=True)).sum(axis=1)
             if len(self.system._trace)

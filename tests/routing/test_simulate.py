@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -124,6 +125,11 @@ def test_an_overloaded_reliable_server_has_an_infinite_backlog():
         (System(Poisson(8), [3, 3], 1e-3), ShortestQueue(), "warm-up is too short"),
         (System(Poisson(2.9), [3, 3], [0.1, 1e-3]), WaterFilling([1, 1], [100, 0]), "warm-up"),
         (System(qcore.Empirical([1] * 9999 + [1e4]), [3, 3], 0.1), EVEN, "are rare"),
+        (System(stats.lognorm(2), [8, 8], 1e-3), EVEN, "are rare"),
+        (System(stats.zipf(3.5), [1, 1], 1e-4), EVEN, "are rare"),
+        (System(1, [qcore.Empirical([0] * 999 + [3000])], 2e-4), ConstantSplit([1]), "warm-up"),
+        (System(Poisson(7), [3, 3], [1e-4, 0.1]), WaterFilling([0.02, 1], 0), "warm-up"),
+        (System(Poisson(11), [1] * 10, [1e-4] * 9 + [0.03]), ShortestQueue(), "warm-up"),
         (System(stats.pareto(1.5), [3, 3], 0.1), EVEN, "infinite variance"),
     ],
 )
@@ -131,6 +137,29 @@ def test_doubtful_error_bars_get_a_warning(system, policy, message):
     with pytest.warns(UserWarning, match=message) as caught:
         routing.simulate(system, policy, slots=50_000, rng=1)
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("run", "policy"),
+    [
+        (routing.simulate, EVEN),
+        (routing.simulate, ShortestQueue()),
+        (routing.optimize, ConstantSplit),
+        (routing.optimize, WaterFilling),
+    ],
+)
+def test_the_slots_that_a_warning_asks_for_are_enough(run, policy):
+    system = System(Poisson(8), [3, 3], 1.23e-3)
+    with pytest.warns(UserWarning, match="too few") as caught:
+        run(system, policy, slots=1000, rng=1)
+    run(system, policy, slots=float(re.findall(r"least (\S+)", str(caught[0].message))[0]), rng=1)
+
+
+def test_a_rare_backlog_beside_a_common_one_has_an_error_bar():
+    system, policy = System(Poisson(4), [3, 3], 0.01), RandomSplit([0.9999, 0.0001])
+    truth = routing.exact(system, policy).backlog.mean[1]
+    for seed in range(10):
+        assert close(routing.simulate(system, policy, slots=1e4, rng=seed).backlog[1], truth)
 
 
 def test_a_misjudged_memory_is_caught_by_the_backlogs_growth(monkeypatch):
