@@ -1,5 +1,7 @@
 """The compositional problems as each contender's best user would write them."""
 
+import functools
+
 import numpy as np
 from scipy import optimize, stats
 
@@ -8,6 +10,8 @@ from qcore import compositional
 
 SPEED, LONGEST = np.array([100.0, 200, 500]), np.array([20.0, 30, 60])
 UPPER, PHI, PSI = np.array([5.0, 7, 9]), np.array([10.0, 15, 20]), np.array([1, 1.5, 2])
+# XLA compiles a loop as one kernel only if a step touches few bytes. This raises that limit.
+FUSED = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
 
 
 def moments(x, xi, numpy=np):
@@ -25,11 +29,9 @@ def nasa_case():
     return compositional.Problem(moments, cost, lengths, qcore.Box(0.1, UPPER), np.ones(3))
 
 
-def jax_nasa(steps, double):
-    """Return a compiled scan with automatic gradients. Its noise is drawn in bulk.
-
-    In single precision this loop is small enough for XLA to compile it as one kernel.
-    """
+@functools.cache
+def _jax_nasa(steps):
+    """A compiled scan with automatic gradients. Its noise is drawn in bulk."""
     import jax
     import jax.numpy as jnp
 
@@ -48,11 +50,14 @@ def jax_nasa(steps, double):
         start = jnp.ones(3), jnp.zeros(3), moments(jnp.ones(3), rows[0], jnp)
         return jax.lax.scan(step, start, rows)[0][0]
 
-    def call():
-        with jax.enable_x64(double):
-            return np.asarray(run(jax.random.key(1)))
+    return run
 
-    return call
+
+def jax_nasa(steps, double):
+    import jax
+
+    with jax.enable_x64(double):
+        return np.asarray(_jax_nasa(steps)(jax.random.key(1)))
 
 
 def slsqp(function, x0, bounds, constraints):

@@ -1,10 +1,17 @@
 """Fixtures that collect the suite's figures. bench/report.py turns them into tables."""
 
+import importlib.util
 import json
+import multiprocessing
+import os
 import subprocess
 import sys
 import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -50,7 +57,8 @@ def timed(benchmark, request):
 def raced(benchmark, request):
     """As `timed`, for a dict of contenders, each a function and its count. Returns their answers.
 
-    They take turns, so that a machine whose speed drifts treats them all alike.
+    They take turns, so that a machine whose speed drifts treats them all alike. Only the best round
+    counts, so compiling in the first does no harm.
     """
 
     def run(table, case, contenders, *, unit, rounds):
@@ -60,7 +68,8 @@ def raced(benchmark, request):
             for name, (function, count) in contenders.items():
                 start = time.perf_counter()
                 answers[name] = function()
-                times[name].append((time.perf_counter() - start) / count)
+                seconds = time.perf_counter() - start
+                times[name].append(seconds / (count(answers[name]) if callable(count) else count))
 
         benchmark.pedantic(one_round, rounds=rounds)
         for name, seconds in times.items():
@@ -68,6 +77,33 @@ def raced(benchmark, request):
         return answers
 
     return run
+
+
+@pytest.fixture
+def installed(request):
+    """`installed(peer)` says whether a peer is there. The report names one that is not."""
+
+    def find(peer):
+        if not (found := importlib.util.find_spec(peer) is not None):
+            _note(request, missing=request.node.nodeid, reason=f"{peer} is not installed")
+            warnings.warn(f"skipped {peer}, which is not installed", stacklevel=2)
+        return found
+
+    return find
+
+
+@pytest.fixture
+def elsewhere():
+    """`elsewhere(function, *arguments, **environment)`: a call that runs in its own process."""
+    with ExitStack() as pools:
+
+        def bind(function, *arguments, **environment):
+            pool = pools.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
+            with mock.patch.dict(os.environ, environment):
+                pool.submit(int).result()
+            return lambda: pool.submit(function, *arguments).result()
+
+        yield bind
 
 
 @pytest.fixture

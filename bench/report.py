@@ -15,18 +15,8 @@ import qcore
 ROOT = Path(__file__).parents[1]
 PEERS = ["numba", "jax", "cvxpy", "simpy", "ciw", "cimba", "rebop", "noisyopt", "pandas"]
 PEER_NAMES = re.compile("|".join([*PEERS, "numpy", "scipy"]), re.I)
-SECTIONS = {
-    "test_routing": "Routing",
-    "test_productform": "Product-form networks",
-    "test_compositional": "Compositional problems",
-    "test_descent": "Network flow",
-    "test_traces": "Reading files",
-    "test_runner": "Long runs",
-}
-# The cases in the chart, by table.
-CHARTED = re.compile(
-    "Routing: slots|Product-form events|tracking step|time to the|Exact network|Reading a"
-)
+# A table is named "section: title". The sections are the headings of bench/notes.md.
+CHARTED = re.compile(": (slots|events|a tracking step|time to the|the exact|a request log)")
 
 
 def duration(seconds):
@@ -120,21 +110,19 @@ def machine():
 
 def main():
     figures = json.loads((ROOT / "build" / "bench.json").read_text())
-    tables, homes = defaultdict(list), {}
+    tables = defaultdict(list)
     for figure in figures:
         if "table" in figure:
             tables[figure["table"]].append(figure)
-            homes[figure["table"]] = next(v for k, v in SECTIONS.items() if k in figure["file"])
     notes = re.split(r"^## (.*)\n", (ROOT / "bench" / "notes.md").read_text(), flags=re.M)
-    method = dict(zip(notes[1::2], notes[2::2], strict=True))
+    sections = {name: [text.strip()] for name, text in zip(notes[1::2], notes[2::2], strict=True)}
+    for name, rows in sorted(tables.items(), key=lambda item: "row" in item[1][0]):
+        section, title = name.split(": ", 1)
+        body = timings(rows) if "seconds" in rows[0] else table([r["row"] for r in rows])
+        sections[section] += [f"### {title[0].upper()}{title[1:]}", body]
     parts = [notes[0].strip(), f"**Measured on** {machine()}", "![Ratios](figures/performance.png)"]
-    for section in SECTIONS.values():
-        parts += [f"## {section}", method.get(section, "").strip()]
-        for name, rows in sorted(tables.items(), key=lambda item: "row" in item[1][0]):
-            if homes[name] == section:
-                title = re.sub(f"^({section}:|Compositional:|Product-form) ", "", name)
-                body = timings(rows) if "seconds" in rows[0] else table([r["row"] for r in rows])
-                parts += [f"### {title[0].upper()}{title[1:]}", body]
+    for section, texts in sections.items():
+        parts += [f"## {section}", *texts]
     if missing := [f"- `{f['missing']}`: {f['reason']}" for f in figures if "missing" in f]:
         parts += ["## Not measured", "\n".join(missing)]
     (ROOT / "docs" / "performance.md").write_text("\n\n".join(filter(None, parts)) + "\n")

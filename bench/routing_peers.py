@@ -26,30 +26,38 @@ def with_numpy(law, slots, copies=4096):
 
 @functools.cache
 def _jax_scan(law):
-    """In single precision, with Poisson draws by table."""
+    """In single precision, with Poisson draws by table, and all draws made before the scan."""
     import jax
     import jax.numpy as jnp
 
     def draw(u, mean):
         if law == "exponential":
-            return -mean * jnp.log1p(-u)
+            return -mean * jnp.log(1 - u)
         steps = poisson.cdf(np.arange(18), mean).astype(np.float32)
         return sum((u > step).astype(jnp.float32) for step in steps)
 
-    def slot(queue, u):
-        held = queue + 0.5 * draw(u[0], 4.0)
-        return jnp.maximum(held * (u[1:3] >= 0.1) - draw(u[3:], 3.0), 0), 0.1 * held.mean(1).sum()
+    def slot(carry, row):
+        (queue, total), (work, survives, service) = carry, row
+        held = queue + work
+        return (jnp.maximum(held * survives - service, 0), total + held), None
 
-    return jax.jit(lambda queue, uniforms: jax.lax.scan(slot, queue, uniforms))
+    def block(queue, bits):
+        u = (bits >> 8).astype(jnp.float32) * 2.0**-24
+        rows = 0.5 * draw(u[:, :1], 4.0), u[:, 1:3] >= 0.1, draw(u[:, 3:], 3.0)
+        (queue, total), _ = jax.lax.scan(slot, (queue, 0 * queue), rows)
+        return queue, 0.1 * total.mean(axis=1).sum() / len(bits)
+
+    return jax.jit(block)
 
 
 def with_jax(law, slots, copies=1024, block=64):
-    """NumPy makes the uniform numbers, since JAX's own generators are far slower on a processor."""
-    rng, queue, drops = np.random.default_rng(1), np.zeros((2, copies), np.float32), []
+    """NumPy makes the random bits, since JAX's own generators are far slower on a processor."""
+    source, queue, drops = np.random.SFC64(1), np.zeros((2, copies), np.float32), []
     for _ in range(slots // (copies * block)):
-        queue, dropped = _jax_scan(law)(queue, rng.random((block, 5, copies), np.float32))
-        drops.append(np.asarray(dropped))
-    return float(np.concatenate(drops)[WARM_UP:].mean())
+        bits = source.random_raw((block, 5, copies // 2)).view(np.uint32)
+        queue, dropped = _jax_scan(law)(queue, bits)
+        drops.append(float(dropped))  # waiting keeps JAX from working beside NumPy's thread
+    return np.mean(drops[1:])  # the first block warms up
 
 
 @njit

@@ -10,9 +10,9 @@ from qcore import compositional
 from qcore.compositional import examples
 from tests.compositional import exact
 
-STEP = "Compositional: a tracking step"
-SOLVE = "Compositional: time to the sample-average gap"
-GROWTH = "Compositional: growth"
+STEP = "Compositional problems: a tracking step"
+SOLVE = "Compositional problems: time to the sample-average gap"
+GROWTH = "Compositional problems: growth"
 OPTIMUM = np.array([2.85, 4.86, 7.63])  # of the NASA case
 
 
@@ -22,85 +22,55 @@ def stepper(samples, **options):
     return lambda: compositional.minimize(problem, samples=samples, rng=1, **options).x
 
 
-def contender(name, batch):
-    """Return a function that runs NASA, and how many samples it takes."""
-    if name == "qcore":
-        samples = 10**6 if batch == 1 else 2 * 10**7
-        return stepper(samples, method="nasa", batch=batch), samples
-    if name.startswith("JAX"):
-        pytest.importorskip("jax")
-        steps = 10**5 if "64" in name else 10**6
-        return peers.jax_nasa(steps, double="64" in name), steps
-    pytest.importorskip("numba")
-    from bench import yardsticks
+@pytest.mark.parametrize("batch", [1, 64])
+def test_nasa_step(raced, installed, elsewhere, batch):
+    samples = 10**6 if batch == 1 else 10**7
+    contenders = {"qcore": (stepper(samples, method="nasa", batch=batch), samples)}
+    if installed("jax"):  # its flags and cached constants belong to a process
+        if batch == 1:
+            contenders["JAX scan, float64"] = elsewhere(peers.jax_nasa, 10**5, True), 10**5
+        fused = elsewhere(peers.jax_nasa, 10**6, True, XLA_FLAGS=peers.FUSED)
+        contenders["JAX scan, float64, XLA tuned"] = fused, 10**6
+        contenders["JAX scan, float32"] = elsewhere(peers.jax_nasa, 10**6, False), 10**6
+    if installed("numba"):
+        from bench import yardsticks
 
-    if name == "NumPy, gradients by hand":
-        return partial(yardsticks.numpy_nasa, 10**4), 10**4
-    return partial(yardsticks.numba_nasa, 4 * 10**6), 4 * 10**6
-
-
-@pytest.mark.parametrize(
-    ("batch", "name"),
-    [
-        (1, "qcore"),
-        (1, "JAX scan, float64"),
-        (1, "JAX scan, float32"),
-        (1, "NumPy, gradients by hand"),
-        (1, "Numba, gradients by hand"),
-        (64, "qcore"),
-        (64, "JAX scan, float32"),
-        (64, "Numba, gradients by hand"),
-    ],
-)
-def test_nasa_step(timed, batch, name):
-    run, samples = contender(name, batch)
-    case = f"NASA, qcore with batch={batch}, the peers with 1"
-    x = timed(STEP, case, name, run, count=samples, unit="sample", rounds=5, warm=run)
-    assert x == pytest.approx(OPTIMUM, rel=0.08)
+        if batch == 1:
+            contenders["NumPy, gradients by hand"] = partial(yardsticks.numpy_nasa, 10**4), 10**4
+        contenders["Numba, gradients by hand"] = partial(yardsticks.numba_nasa, 10**6), 10**6
+    case = f"NASA, qcore with batch={batch}" + ", the peers with 1" * (batch > 1)
+    for name, x in raced(STEP, case, contenders, unit="sample", rounds=12).items():
+        assert x == pytest.approx(OPTIMUM, rel=0.08), name
 
 
-@pytest.mark.parametrize(
-    ("name", "options"),
-    [
-        ("qcore", {"method": "nasa"}),
-        ("SCGD, constant steps", {"method": "scgd", "step": 100}),
-        ("SCGD, diminishing steps", {"method": "scgd", "diminishing": True, "step": 10}),
-        ("adaptive", {"method": "adaptive"}),
-    ],
-)
-def test_other_steps(timed, name, options):
-    run, case = stepper(10**6, **options), "qcore's other methods against its NASA"
-    x = timed(STEP, case, name, run, count=10**6, unit="sample", rounds=5, warm=run)
-    assert x == pytest.approx(OPTIMUM, rel=0.02)
+def test_other_steps(raced):
+    methods = {
+        "NASA": {"method": "nasa"},
+        "SCGD, constant steps": {"method": "scgd", "step": 100},
+        "SCGD, diminishing steps": {"method": "scgd", "diminishing": True, "step": 10},
+        "adaptive": {"method": "adaptive"},
+    }
+    contenders = {name: (stepper(10**6, **options), 10**6) for name, options in methods.items()}
+    for name, x in raced(STEP, "qcore's methods", contenders, unit="sample", rounds=5).items():
+        assert x == pytest.approx(OPTIMUM, rel=0.02), name
 
 
-def solver(example, name, samples):
-    if name == "qcore":  # tracing, standard errors and the final check included
-        build = getattr(examples, example)
-        return lambda seed: compositional.minimize(build(), samples=samples, rng=seed).x
+@pytest.mark.parametrize("samples", [10**5, 10**6])
+@pytest.mark.parametrize("example", ["parallel_mg1", "ergodic_wireless"])
+def test_time_to_gap(raced, example, samples):
+    build = getattr(examples, example)
+    # qcore's time includes tracing, standard errors and the final check.
+    runs = {"qcore": lambda: compositional.minimize(build(), samples=samples, rng=1).x}
     if example == "parallel_mg1":
-        return partial(peers.scipy_mg1, samples)
-    return partial(peers.scipy_ergodic, samples, by_hand="by hand" in name)
-
-
-@pytest.mark.parametrize(
-    ("example", "name", "samples"),
-    [
-        (example, name, samples)
-        for example, peer in [
-            ("parallel_mg1", "moments and gradients"),
-            ("ergodic_wireless", "gradients"),
-        ]
-        for samples in (10**5, 10**6)
-        for name in ("qcore", f"SciPy SLSQP, {peer} by hand")
-    ]
-    + [("ergodic_wireless", "SciPy SLSQP, finite differences", 10**5)],
-)
-def test_time_to_gap(timed, example, name, samples):
+        runs["SciPy SLSQP, moments and gradients by hand"] = partial(peers.scipy_mg1, samples, 1)
+    else:
+        runs["SciPy SLSQP, gradients by hand"] = partial(peers.scipy_ergodic, samples, 1, True)
+        if samples == 10**5:
+            runs["SciPy SLSQP, finite differences"] = partial(peers.scipy_ergodic, 10**5, 1, False)
     limit = exact.KNOWN[example][2] * 1e5 / samples
-    run, rounds = partial(solver(example, name, samples), 1), 3 if samples < 10**6 else 1
-    x = timed(SOLVE, f"{example}, median gap {limit:.1e}", name, run, rounds=rounds)
-    assert exact.gap(example, x) < 10 * limit  # one seed, against a median
+    case, contenders = f"{example}, median gap {limit:.1e}", {k: (v, 1) for k, v in runs.items()}
+    for name, x in raced(SOLVE, case, contenders, unit="call", rounds=3).items():
+        assert exact.gap(example, x) < 10 * limit, name  # one seed, against a median
 
 
 @pytest.mark.parametrize("queues", [3, 30, 300, 1000])
@@ -108,8 +78,8 @@ def test_growth_of_a_step(timed, queues):
     problem, samples = examples.parallel_mg1(queues=queues, total_rate=1e4), 10**4
     run = partial(compositional.minimize, problem, samples=samples, method="adaptive", rng=1)
     best = timed(
-        GROWTH, f"streaming, {queues} variables", "qcore", run,
-        count=samples * queues, unit="sample and variable", rounds=1, warm=partial(run, samples=40),
+        GROWTH, "streaming", f"{queues:,} variables", run,
+        count=samples * queues, unit="sample and variable", rounds=2, warm=partial(run, samples=40),
     )  # fmt: skip
     assert best.x[:2] == pytest.approx(exact.OPTIMA["parallel_mg1"][:2], rel=0.03)
 
@@ -118,7 +88,7 @@ def test_growth_of_a_step(timed, queues):
 def test_growth_of_the_default(timed, queues):
     problem = examples.parallel_mg1(queues=queues)
     run = partial(compositional.minimize, problem, rng=1)
-    best = timed(GROWTH, f"auto, {queues} variables", "qcore", run, rounds=1)
+    best = timed(GROWTH, "auto", f"{queues} variables", run, rounds=2)
     optimum = np.resize(exact.OPTIMA["parallel_mg1"], queues)
     assert np.all(abs(best.x - optimum) < 5 * best.x_stderr)
 
@@ -126,7 +96,7 @@ def test_growth_of_the_default(timed, queues):
 def test_a_small_call(timed):
     problem = examples.parallel_mg1()
     run = partial(compositional.minimize, problem, samples=1000, rng=1)
-    assert timed(GROWTH, "auto, 1,000 samples", "qcore", run, warm=run).success
+    assert timed(GROWTH, "auto, 3 variables and 1,000 samples", "qcore", run, warm=run).success
 
 
 @pytest.mark.parametrize("options", ["method='auto'", "method='scgd', batch=64"])
@@ -134,7 +104,7 @@ def test_memory(record, peak_memory, options):
     code = "from qcore import compositional as c; c.minimize(c.examples.parallel_mg1(), {})"
     small, large = (peak_memory(code.format(f"samples={n}, {options}")) for n in (1e6, 1e8))
     record(
-        "Compositional: peak memory",
+        "Compositional problems: peak memory",
         {"call": options, "MB at 10^6 samples": round(small), "MB at 10^8 samples": round(large)},
     )
     assert large < small + 10

@@ -41,7 +41,7 @@ def test_gap(record, name):
         "objective covered": f"{np.mean(hits):.0%}",
         "x covered": f"{np.mean(bars):.0%}" if bars else "not unique",
     }
-    record("Compositional: the default at 10^5 samples, 40 seeds", row)
+    record("Compositional problems: the default at 10^5 samples, 40 seeds", row)
     assert ratio < 3
     assert np.mean(hits) > 0.8
 
@@ -59,7 +59,9 @@ def test_coverage_on_observed_rows(record, model):
         "objective": f"{np.mean(hits):.1%}",
         "x": f"{np.mean(bars):.1%}",
     }
-    record(f"Compositional: coverage of 95% intervals on 500 observed rows, {runs} runs", row)
+    record(
+        f"Compositional problems: coverage of 95% intervals on 500 observed rows, {runs} runs", row
+    )
     assert min(np.mean(hits), np.mean(bars)) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)
 
 
@@ -77,5 +79,8 @@ def test_safety_margin(record, confidence):
         "truly feasible": f"{safe:.1%}",
         "median gap": f"{gap:.1e}",
     }
-    record(f"Compositional: the safety margin on parallel_mg1, 2,000 samples, {runs} runs", row)
+    record(
+        f"Compositional problems: the safety margin on parallel_mg1, 2,000 samples, {runs} runs",
+        row,
+    )
     assert safe > 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs) if confidence else safe < 0.5

@@ -31,20 +31,22 @@ def with_cvxpy(case, uptime=None):
     return cp.Problem(cp.Minimize(cost), constraints).solve("CLARABEL"), constraints[0].dual_value
 
 
-@pytest.mark.parametrize("contender", ["qcore", "CVXPY"])
 @pytest.mark.parametrize("capped", [False, True])
 @pytest.mark.parametrize("name", TOPOLOGIES)
-def test_exact(timed, name, capped, contender):
+def test_exact(raced, installed, name, capped):
     """Each builds its problem from the same arrays, and solves it."""
     pytest.importorskip("topohub")
     case = networks.topology(name, capped)
-    solve = with_qcore if contender == "qcore" else lambda case: with_cvxpy(case)[0]
+    contenders = {"qcore": (lambda: with_qcore(case), 1)}
+    if installed("cvxpy"):
+        contenders["CVXPY"] = lambda: with_cvxpy(case)[0], 1
     label = name.split("/")[1] + ", with capacities" * capped
-    rounds = 2 if contender == "CVXPY" and len(case.edges) > 1000 else 9
-    cost = timed("Exact network flow", label, contender, lambda: solve(case), rounds=rounds)
+    rounds = 4 if len(case.edges) > 1000 else 20
+    costs = raced("Network flow: the exact solution", label, contenders, unit="call", rounds=rounds)
     best = descent.exact(case.network())
     assert best.tolls.mean.any() == capped
-    assert cost == pytest.approx(-case.dual(best.x), rel=1e-7)
+    for cost in costs.values():
+        assert cost == pytest.approx(-case.dual(best.x), rel=1e-7)
 
 
 @pytest.mark.parametrize("name", TOPOLOGIES)
@@ -53,7 +55,7 @@ def test_the_default_reaches_the_sample_optimum(record, peak_memory, name):
     case, samples = networks.topology(name), 10_000
     start = time.perf_counter()
     network = case.network()
-    best = descent.minimize(network, samples, rng=1)
+    best = descent.minimize(network, samples=samples, rng=1)
     seconds = time.perf_counter() - start
 
     uptime, supply = 0, 0  # the same samples, averaged here and solved by the peer
@@ -64,17 +66,17 @@ def test_the_default_reaches_the_sample_optimum(record, peak_memory, name):
     _, prices = with_cvxpy(case._replace(supply=supply - supply.mean()), uptime)
     least = descent.exact(network).fun
     gaps = case.dual(np.array([best.x, prices])) + least
-    swept = descent.minimize(network, 2000, mode="cyclic", rng=1)
+    swept = descent.minimize(network, samples=2000, mode="cyclic", rng=1)
     lagging, polished = case.dual(np.array([swept.history["x"][-1], swept.x])) + least
     assert gaps[0] == pytest.approx(gaps[1], rel=0.02)
     megabytes = peak_memory(
         "from bench.descent_networks import descent, topology\n"
-        f"descent.minimize(topology({name!r}).network(), {samples}, rng=1)"
+        f"descent.minimize(topology({name!r}).network(), samples={samples}, rng=1)"
     )
     row = {"graph": name.split("/")[1], "seconds": seconds, "peak MB": megabytes}
     row["gap over the sample optimum's"] = gaps[0] / gaps[1]
     row["the same for cyclic sweeps, 2,000 samples"] = lagging / polished
-    record("Network flow from 10,000 samples, with error bars", row)
+    record("Network flow: from 10,000 samples, with error bars", row)
 
 
 @pytest.mark.parametrize("size", [1024, 10_000, 100_000])
@@ -87,7 +89,7 @@ network = {shape}({size}).network()
 start = time.perf_counter()
 assert descent.exact(network).success
 middle = time.perf_counter()
-assert descent.minimize(network, 256, rng=1).success
+assert descent.minimize(network, samples=256, rng=1).success
 figures = len(network.edges), middle - start, time.perf_counter() - middle
 pathlib.Path({str(tmp_path / "figures")!r}).write_text(" ".join(map(str, figures)))
 """)
@@ -95,4 +97,4 @@ pathlib.Path({str(tmp_path / "figures")!r}).write_text(" ".join(map(str, figures
     row = {"graph": shape, "nodes": size, "edges": int(edges), "peak MB": megabytes}
     row["exact, µs an edge"] = 1e6 * exact / edges
     row["256 samples with error bars, µs an edge"] = 1e6 * sampled / edges
-    record("Network flow as the graph grows", row)
+    record("Network flow: growth", row)

@@ -21,14 +21,14 @@ def test_every_mode_reaches_the_statistical_limit(record, mode):
         ratio = np.mean(scaled) / networks.GAP_CONSTANT[capped]
         row["with capacities" if capped else "without"] = ratio
         assert ratio < 1.5
-    record("Mean gap over its limit c/k before the polish, ten nodes, 40 seeds", row)
+    record("Network flow: mean gap over its limit c/k before the polish, ten nodes, 40 seeds", row)
 
 
 def test_standby_saves_updates(record):
     network = networks.ten_nodes(True).network()
     runs = [descent.minimize(network, samples=1e5, standby=0.9, rng=seed) for seed in range(4)]
     updates = np.mean([run.updates for run in runs])
-    record("Standby at 0.9, ten nodes", {"steps": 100_000, "updates a node": updates})
+    record("Network flow: standby at 0.9, ten nodes", {"steps": 100_000, "updates a node": updates})
     assert updates < 1000
 
 
@@ -38,7 +38,7 @@ def test_standby_saves_updates(record):
         ("ten nodes", False, 1000, 200),
         ("ten nodes", True, 1000, 200),
         ("sndlib/germany50", False, 1000, 100),
-        ("backbone/world", False, 1000, 12),
+        ("backbone/world", False, 1000, 80),
     ],
 )
 def test_coverage(record, name, capped, samples, seeds):
@@ -54,4 +54,4 @@ def test_coverage(record, name, capped, samples, seeds):
         held = (low - 1e-9 <= truth[field].mean) & (truth[field].mean <= high + 1e-9)
         row[field] = held[high - low > 1e-9].mean()  # an idle edge's flow has no interval
         assert abs(row[field] - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / seeds)
-    record("Coverage of 95% intervals for network flow, 1,000 samples", row)
+    record("Network flow: coverage of 95% intervals, 1,000 samples", row)

@@ -43,7 +43,7 @@ def test_targets(record, case):
     newton = worst(tuned("newton", 9))
     noise = worst(pf.simulate(model, time=time, rng=seed) for seed in range(20))
     row = {"case": case, "time": time, "gradient": gradient, "Newton": newton, "one run": noise}
-    record("Product-form targets: median of the worst relative miss", row)
+    record("Product-form networks: targets, median of the worst relative miss", row)
     assert newton <= 2 * noise
 
 
@@ -59,7 +59,7 @@ def test_tuning_germany50(record):
     best = pf.optimize(model.with_rates(1), pf.Target(target), time=1e4, rng=2)
     misses = abs(carried(best.model, 3) / target - 1)
     row = {"time": 1e4, "median miss": np.median(misses), "worst miss of 662 classes": misses.max()}
-    record("Product-form tuning of germany50, from 1 erlang a class", row)
+    record("Product-form networks: tuning of germany50, from 1 erlang a class", row)
     assert best.success
     assert misses.max() < 0.02
 
@@ -68,7 +68,7 @@ def test_the_erlang_trade_off(record):
     objective = pf.Blocking(lambda rates: 0.1 * rates.sum())
     found = [pf.optimize(ERLANG, objective, time=1e5, rng=seed).x[0] for seed in range(8)]
     row = {"time": 1e5, "exact": 1.43452932, "mean": np.mean(found), "deviation": np.std(found)}
-    record("Product-form Erlang trade-off: the best rate, over 8 seeds", row)
+    record("Product-form networks: Erlang trade-off, the best rate, over 8 seeds", row)
     assert np.mean(found) == pytest.approx(1.43452932, abs=0.005)
 
 
@@ -100,6 +100,7 @@ def test_coverage(record, case):
             covered[seed, column] = np.mean((low <= value) & (value <= high))
     occupancy, other = covered.mean(axis=0)
     row = {"case": case, "time": time, "occupancy": occupancy, "blocking or response time": other}
-    record("Product-form coverage of 95% intervals, in 200 runs", {**row, "warned": warned.mean()})
+    row["warned"] = warned.mean()
+    record("Product-form networks: coverage of 95% intervals, 200 runs", row)
     silent_misses = ((1 - covered) * ~warned[:, np.newaxis]).mean(axis=0)
     assert (silent_misses < 0.05 + 3 * np.sqrt(0.05 * 0.95 / runs)).all()

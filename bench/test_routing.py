@@ -61,7 +61,7 @@ def race(raced, case, contenders, truth, rounds):
 @pytest.mark.parametrize(("law", "words"), [("poisson", 1.56), ("exponential", 3.06)])
 def test_constant_split(raced, law, words):
     pytest.importorskip("numba")
-    from bench import yardsticks
+    from bench import tuned_peers, yardsticks
 
     contenders = {
         name: on_kernel(name, system(law), EVEN, 3e6 if "baseline" in name else 1e7)
@@ -69,8 +69,8 @@ def test_constant_split(raced, law, words):
     }
     contenders["the generator alone"] = generator_alone(words)
     contenders["Numba, plain"] = partial(getattr(yardsticks, f"plain_{law}"), 300_000), 300_000
-    if law == "poisson":
-        contenders["Numba, tuned"] = partial(yardsticks.tuned_poisson, 4 * 10**6), 4 * 10**6
+    tuned = yardsticks.tuned_poisson if law == "poisson" else tuned_peers.tuned_exponential
+    contenders["Numba, tuned"] = partial(tuned, 4 * 10**6), 4 * 10**6
     truth = routing.exact(system(law), EVEN).drop_rate.mean
     race(raced, f"constant split, {law}", contenders, truth, rounds=30)
 
@@ -101,7 +101,7 @@ def test_array_libraries(raced, law):
         "NumPy": (partial(routing_peers.with_numpy, law, 2**22), 2**22),
     }
     truth = routing.exact(system(law), EVEN).drop_rate.mean
-    race(raced, f"constant split, {law}, in batches", contenders, truth, rounds=3)
+    race(raced, f"constant split, {law}, in batches", contenders, truth, rounds=6)
 
 
 @pytest.mark.filterwarnings("ignore:.*too few")
@@ -119,7 +119,7 @@ def test_growth_in_servers(timed, name, servers):
     def run():
         return routing.simulate(model, policy, slots=slots, rng=1)
 
-    options = {"count": slots * servers, "unit": "server and slot", "rounds": 2}
+    options = {"count": slots * servers, "unit": "server and slot", "rounds": 4}
     report = timed("Routing: growth in servers", name, f"{servers:,} servers", run, **options)
     total = report.drop_rate.mean + report.throughput.mean.sum()
     assert total == pytest.approx(2 * servers, rel=0.01)
@@ -143,7 +143,12 @@ def test_one_small_call(timed):
         ]
 
     found = timed(
-        "Fixed costs", "routing.simulate, 10,000 slots", "qcore", run, count=50, rounds=200
+        "Routing: the fixed cost of a call",
+        "simulate, 10,000 slots",
+        "qcore",
+        run,
+        count=50,
+        rounds=200,
     )
     assert agrees(np.mean(found), 0.5433338441, 5e5)
 

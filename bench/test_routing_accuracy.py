@@ -33,21 +33,21 @@ class Simulator:
         return routing.simulate(FOUR, policy, slots=slots, rng=seed).drop_rate.mean
 
 
-def with_scipy(method, evaluations):
+def with_scipy(method, evaluations, scale):
     def search(slots, seed):
         simulator, best = Simulator(seed), [np.inf, None]
 
         def objective(z):
-            if simulator.slots >= slots:
+            if simulator.slots + slots // evaluations > slots:
                 raise StopIteration
-            value = simulator(z, slots // evaluations, seed)
-            best[:] = min(best, [value, z.copy()], key=lambda pair: pair[0])
+            value = simulator(scale * z, slots // evaluations, seed)
+            best[:] = min(best, [value, scale * z], key=lambda pair: pair[0])
             return value
 
         options = {
             "SLSQP": {"eps": 1e-4, "ftol": 1e-12},
-            "COBYQA": {"initial_tr_radius": 0.03},
-            "Nelder-Mead": {"initial_simplex": 0.03 * np.eye(4, 3, -1)},
+            "COBYQA": {"initial_tr_radius": 1},
+            "Nelder-Mead": {"initial_simplex": np.eye(4, 3, -1)},
         }[method]
         with contextlib.suppress(StopIteration):
             minimize(objective, np.zeros(3), method=method, options=options)
@@ -71,9 +71,9 @@ def with_spsa(slots, seed):
 SEARCHES = {
     "qcore": lambda slots, seed: routing.optimize(FOUR, slots=slots, rng=seed).x,
     "noisyopt SPSA": with_spsa,
-    "SciPy SLSQP": with_scipy("SLSQP", 25),
-    "SciPy COBYQA": with_scipy("COBYQA", 25),
-    "SciPy Nelder-Mead": with_scipy("Nelder-Mead", 50),
+    "SciPy SLSQP": with_scipy("SLSQP", 17, 0.2),
+    "SciPy COBYQA": with_scipy("COBYQA", 20, 0.04),
+    "SciPy Nelder-Mead": with_scipy("Nelder-Mead", 30, 0.04),
     "the paper's pattern search": lambda slots, seed: (
         routing.optimize(FOUR, method="pattern", slots=slots, rng=seed).x
     ),
@@ -85,7 +85,7 @@ def test_best_split(record, name):
     row = {"search": name}
     for slots, label in (10**6, "10^6"), (10**7, "10^7"):
         excess, seconds = [], []
-        for seed in range(41 if name == "qcore" else 15):
+        for seed in range(41):
             start = time.perf_counter()
             weights = SEARCHES[name](slots, seed)
             seconds.append(time.perf_counter() - start)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -126,13 +127,12 @@ def test_ctrl_c(record, name):
     record("Long runs: Ctrl-C", {"call": name, "longest wait of three, seconds": max(delays)})
 
 
-@pytest.mark.parametrize(
-    "code", ["import numpy", "import qcore", "import scipy.optimize", "import qcore.routing"]
-)
-def test_import_time(timed, code):
-    case = "a new interpreter that imports " + code.split()[1]
-    contender = "qcore" if "qcore" in code else "for comparison"
-    done = timed(
-        "Fixed costs", case, contender, lambda: subprocess.run([sys.executable, "-c", code])
-    )
-    assert done.returncode == 0
+def test_import_time(raced):
+    families = ["routing", "productform", "compositional", "descent"]
+    modules = ["numpy", "scipy.optimize", "qcore", *(f"qcore.{name}" for name in families)]
+    contenders = {
+        f"import {module}": (partial(subprocess.run, [sys.executable, "-c", f"import {module}"]), 1)
+        for module in modules
+    }
+    runs = raced("Long runs: import time", "a new interpreter", contenders, unit="call", rounds=4)
+    assert all(done.returncode == 0 for done in runs.values())

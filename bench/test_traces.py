@@ -9,7 +9,7 @@ import pytest
 import qcore
 
 ROWS = 10**7
-TABLE = "Reading a request log"
+TABLE = "Reading files: a request log"
 START = np.datetime64("2024-01-01T00:00:00.000000")
 
 
@@ -48,13 +48,14 @@ def with_pandas(path):
     return np.bincount((times - times.min()) // np.timedelta64(1, "s"))
 
 
-@pytest.mark.parametrize("contender", ["qcore", "pandas.read_csv"])
-def test_reading(timed, logs, contender):
+def test_reading(raced, logs):
     path, expected = logs[ROWS]
-    read = with_qcore if contender == "qcore" else with_pandas
-    case = "CSV, 10 million rows"
-    answer = timed(TABLE, case, contender, lambda: read(path), count=ROWS, unit="row", rounds=2)
-    assert np.array_equal(answer, expected)
+    contenders = {
+        "qcore": (lambda: with_qcore(path), ROWS),
+        "pandas.read_csv": (lambda: with_pandas(path), ROWS),
+    }
+    for answer in raced(TABLE, "CSV, 10 million rows", contenders, unit="row", rounds=3).values():
+        assert np.array_equal(answer, expected)
 
 
 def test_growth(record, peak_memory, logs):
@@ -67,7 +68,7 @@ def test_growth(record, peak_memory, logs):
         assert np.array_equal(answer, expected)
         megabytes = peak_memory(f"import qcore; qcore.read_trace({str(path)!r}, slot='1s')")
         record(
-            "Growth of read_trace",
+            "Reading files: growth",
             {"rows": rows, "seconds": round(min(seconds), 2), "peak MB": round(megabytes)},
         )
         assert megabytes < 500
