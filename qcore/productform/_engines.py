@@ -171,7 +171,7 @@ def _live_calls(model: Loss) -> Engine | None:
     stages, counts = model._links.stages
     cost = 6 * float((counts * arrival).sum() / arrival.sum())
     tables = (model._links.routes, stages, cells, offered, keep, quickest, int(cost))
-    seconds = (offered + calls * quickest) * 25e-9
+    seconds = (offered + max(calls, 1) * quickest) * 25e-9  # it ticks in an empty system too
     return Single(partial(_build, events.LiveCalls, tables), seconds)
 
 
