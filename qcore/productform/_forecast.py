@@ -1,27 +1,30 @@
 """An objective at nearby rates, foretold from what was measured at one setting.
 
 Covariances are the slopes of all means in r. Each mean moves along a logistic curve with that
-slope, which keeps it in its range and gives about the right curvature. Where the frequencies of the
-states are known, reweighting them foretells everything exactly.
+slope, which keeps it in its range and gives about the right curvature. The queues of an open
+network are independent, so each follows its own rate alone. Where the frequencies of the states are
+known, reweighting them foretells everything exactly.
 """
 
 import math
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 from scipy.special import expit
 
-from qcore._types import Floats, State
+from qcore._types import Floats, Ints, State
 from qcore.productform._loss import Loss
 from qcore.productform._network import Network
 from qcore.productform._objectives import Blocking, Objective, Seen
+from qcore.productform._stations import OpenNetwork
 
 _TINY = 1e-12  # stands for a share of time that was never seen, so that its logarithm exists
 _MANY = 64  # rates
 _STEP = 1e-4  # of the finite differences
+_BATCH = 1 << 14  # numbers that are foretold at once
 
 
 class NotFinite(ValueError):
@@ -36,21 +39,21 @@ def unasked_frequencies() -> ValueError:
     return ValueError("the objective reads seen.frequencies: build it with frequencies=True")
 
 
-class _Shift:
-    """`slopes @ change`, quick where the change differs in one entry from the last full one."""
+class _Points(NamedTuple):
+    """Changes in r, each of which differs from `base` by its step in one entry."""
 
-    def __init__(self, slopes: Floats) -> None:
-        self.slopes = slopes
-        self.change, self.shift = np.zeros(slopes.shape[1]), np.zeros(len(slopes))
+    base: Floats
+    entries: Ints
+    steps: Floats
 
-    def __call__(self, change: Floats) -> Floats:
-        if len(change) < 32:
-            return self.slopes @ change
-        moved = np.flatnonzero(change != self.change)
-        if len(moved) == 1:
-            return self.shift + self.slopes[:, moved[0]] * float((change - self.change)[moved[0]])
-        self.change, self.shift = change.copy(), self.slopes @ change
-        return self.shift
+    def times(self, slopes: Floats) -> Floats:
+        """`slopes @ change`, a row for each change."""
+        return slopes @ self.base + slopes.T[self.entries] * self.steps[:, np.newaxis]
+
+    def rows(self) -> Floats:
+        changes = self.base[np.newaxis].repeat(len(self.steps), axis=0)
+        changes[np.arange(len(changes)), self.entries] += self.steps
+        return changes
 
 
 class Forecast:
@@ -74,25 +77,27 @@ class Forecast:
         return self.measured[name]
 
     @cached_property
-    def _occupancy(self) -> Callable[[Floats], Floats]:
+    def _occupancy(self) -> Callable[[_Points], Floats]:
         least, most = self.model._range
         span = most - least
         tiny = _TINY * np.clip(span, 1e-100, 1)
         above = np.clip(self.measured["occupancy"] - least, 0, span) + tiny
-        odds = above / (np.maximum(span - above, 0) + tiny)  # 0 without an upper end
         covariance = self._need("covariance") + np.diag(tiny)
-        shift = _Shift(covariance * ((1 + odds) / above)[:, np.newaxis])
+        if isinstance(self.model, OpenNetwork):
+            return partial(_queue_lengths, above, covariance.diagonal())
+        odds = above / (np.maximum(span - above, 0) + tiny)  # 0 without an upper end
+        slopes = np.asfortranarray(covariance * ((1 + odds) / above)[:, np.newaxis])
 
-        def at(change: Floats) -> Floats:
-            growth = np.exp(np.clip(shift(change), -40, 40))
-            return np.asarray(least + above * growth * (1 + odds) / (1 + odds * growth))
+        def at(points: _Points) -> Floats:
+            growth = np.exp(np.clip(points.times(slopes), -40, 40))
+            return np.asarray(least + above * (1 + odds) * growth / (1 + odds * growth))
 
         return at
 
     @cached_property
-    def _blocking(self) -> Callable[[Floats], Floats]:
+    def _blocking(self) -> Callable[[_Points], Floats]:
         if not isinstance(self.model, Loss):
-            return np.zeros_like
+            return lambda points: np.zeros_like(points.rows())
         blocking = np.clip(self._need("blocking"), _TINY, 1 - _TINY)
         occupancy, most = self.measured["occupancy"], self.model._links.most
         if len(most) == 1 and most[0] < np.inf:  # blocked means full
@@ -106,10 +111,11 @@ class Forecast:
                 slopes = excess / (np.maximum(occupancy, _TINY) * blocking)[:, np.newaxis]
             reach = 1 + 8 * np.sqrt(abs(covariance.diagonal()))  # any more can only be noise
             slopes = np.clip(slopes, -reach, reach)
-        # Blocking that was never seen says nothing about how far off it begins.
-        shift = _Shift(slopes * (blocking > _TINY)[:, np.newaxis])
+        # Blocking that was never seen shows which way it lies, but not how far off it begins.
+        seen = (blocking > _TINY)[:, np.newaxis]
+        slopes = np.asfortranarray(np.where(seen, slopes, np.diag(most < np.inf)))
         logit = np.log(blocking / (1 - blocking))
-        return lambda change: expit(logit + shift(change))
+        return lambda points: expit(logit + points.times(slopes))
 
     @cached_property
     def _rows(self) -> Floats:
@@ -125,36 +131,49 @@ class Forecast:
     def _log_frequencies(self) -> Floats:
         return np.asarray(np.log(self._need("frequencies") + _TINY / len(self.states)))
 
-    def _find(self, name: str, change: Floats) -> Floats:
+    def _find(self, points: _Points, name: str) -> Floats:
         if name == "frequencies" and not self.objective.frequencies:
             raise unasked_frequencies()
         if name != "frequencies" and "frequencies" not in self.measured:
-            return (self._occupancy if name == "occupancy" else self._blocking)(change)
-        logs = self._log_frequencies + self._rows @ change
-        law: Floats = np.exp(np.maximum(logs - logs.max(), -600))
-        law /= law.sum()
+            return (self._occupancy if name == "occupancy" else self._blocking)(points)
+        logs = self._log_frequencies + points.times(self._rows)
+        laws: Floats = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -600))
+        laws /= laws.sum(axis=1, keepdims=True)
         if name == "frequencies":
-            return law
-        return law @ (self._rows if name == "occupancy" else self._blocked)
+            return laws
+        return laws @ (self._rows if name == "occupancy" else self._blocked)
+
+    def _values(self, points: _Points) -> Iterator[float]:
+        found: dict[str, Floats] = {}
+
+        def find(row: int, name: str) -> Floats:
+            if name not in found:
+                found[name] = self._find(points, name)
+            return np.asarray(found[name][row])
+
+        for row, rates in enumerate(self.rates_at(points.rows())):
+            value = self.objective._value(Seen(partial(find, row)), rates)
+            if not math.isfinite(value):
+                raise NotFinite(f"the objective is {value} at step {self.step}")
+            yield value
 
     def value(self, change: Floats) -> float:
-        rates = self.rates_at(change)
-        value = self.objective._value(Seen(lambda name: self._find(name, change)), rates)
-        if not math.isfinite(value):
-            raise NotFinite(f"the objective is {value} at step {self.step}")
-        return value
+        return next(self._values(_Points(change, np.zeros(1, np.int64), np.zeros(1))))
 
     def slopes(self, change: Floats, low: Floats, high: Floats) -> tuple[float, Floats, Floats]:
         """The value, the gradient and the curvatures, from points between `low` and `high`."""
-        value = self.value(change)
+        free = np.flatnonzero(high - low > 1e-9)
+        down, up = np.maximum(low - change, -_STEP)[free], np.minimum(high - change, _STEP)[free]
+        entries, steps = np.concatenate([[0], free, free]), np.concatenate([[0], down, up])
+        batch = _BATCH // max(len(change), len(self.measured.get("frequencies", ()))) + 1
+        values: list[float] = []
+        for first in range(0, len(steps), batch):
+            part = slice(first, first + batch)
+            values += self._values(_Points(change, entries[part], steps[part]))
+        value, (left, right) = values[0], np.reshape(values[1:], (2, -1))
         gradient, curvature = np.zeros((2, len(change)))
-        for k in np.flatnonzero(high - low > 1e-9):
-            below, above = change.copy(), change.copy()
-            below[k], above[k] = max(change[k] - _STEP, low[k]), min(change[k] + _STEP, high[k])
-            left, right = self.value(below), self.value(above)
-            gradient[k] = (right - left) / (above[k] - below[k])
-            if above[k] - below[k] > 1.99 * _STEP:
-                curvature[k] = (left - 2 * value + right) / _STEP**2
+        gradient[free] = (right - left) / (up - down)
+        curvature[free] = (left - 2 * value + right) / _STEP**2 * (up - down > 1.99 * _STEP)
         return value, gradient, curvature
 
     def best_change(self, low: Floats, high: Floats) -> Floats:
@@ -190,3 +209,12 @@ class Forecast:
             options={"maxfun": calls, "maxls": 12, "gtol": 0.01 / math.sqrt(len(start)), "ftol": 0},
         )
         return min(tried, key=lambda pair: pair[0])[1]  # a failed line search returns its start
+
+
+def _queue_lengths(mean: Floats, variance: Floats, points: _Points) -> Floats:
+    """The means of negative binomial laws, as is exact for one server and for infinitely many."""
+    change = points.rows()
+    crowding = np.maximum(variance / mean - 1, 0) * np.expm1(change)
+    # Close to the pole, where the queue would be unstable, the curve turns into its tangent.
+    stretch = np.where(crowding < 0.8, 1 / (1 - np.minimum(crowding, 0.8)), 25 * crowding - 15)
+    return np.asarray(mean * np.exp(change) * stretch)

@@ -18,13 +18,14 @@ from qcore.productform._general import ProductForm
 from qcore.productform._loss import Loss
 from qcore.productform._objectives import MAX_TUNED, Target
 from qcore.productform._search import Search
+from qcore.productform._stations import Stations
 
 _GROWTH = 1.12  # of Newton's periods, of which there are then about 70
 _FIRST_SHARE = 5e-5  # of the budget
 
 
 class Period(Chains):
-    """Chains that carry on from the last period's, and add up to one measurement."""
+    """Chains that add up to one measurement. They may carry on from the last period's."""
 
     def summary(self, state: State) -> State:
         sums = {"sums": state["sums"].sum(axis=0) / self.length}
@@ -78,7 +79,7 @@ class Course:
     def model_at(self, state: State) -> Any:
         return self.search.model.with_rates(self.search.rates(state["logs"]))
 
-    def period(self, state: State, x: Floats, duration: float, chains: int = 1) -> Period:
+    def period(self, state: State, x: Floats | None, duration: float, chains: int = 1) -> Period:
         n, model = state["steps"], self.model_at(state)
         if self.search.aim is None:
             snapshots = 0 if self.census else math.inf
@@ -105,6 +106,8 @@ def newton(course: Course) -> Iterator[State]:
     state = search.start()
     x, trust = course.first_x(state), np.zeros(course.size)
     duration, occupancy, mean = time * _FIRST_SHARE / _GROWTH, np.zeros(course.size), state["logs"]
+    # A queue lags far behind its rate, so each period starts afresh from the stationary law.
+    redrawn = isinstance(search.model, Stations)
     while (left := time - state["elapsed"]) > 1e-9 * time:
         model = course.model_at(state)
         memory = model._memory_at(model.rates, occupancy)
@@ -115,7 +118,8 @@ def newton(course: Course) -> Iterator[State]:
             duration = left
         # A long period is shared among copies of the chain, for the lanes and for the workers.
         copies = min(duration / (500 * model._memory), duration * _engines.event_rate(model) / 2e4)
-        job = course.period(state, x, duration, 2 ** int(math.log2(min(max(copies, 1), 64))))
+        chains = 2 ** int(math.log2(min(max(copies, 16 if redrawn else 1), 64)))
+        job = course.period(state, None if redrawn else x, duration, chains)
         total = course.session.run(job)
         x, measured = total["x"], job.measured(total)
         occupancy = measured["occupancy"]

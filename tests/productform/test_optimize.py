@@ -101,6 +101,40 @@ def test_any_smooth_objective(model, function, frequencies):
     assert abs(best.fun - true_value(logs)) < 4.5 * best.estimate.stderr
 
 
+def test_kleinrocks_square_root_capacities():
+    arrivals = np.linspace(0.5, 3, 70)
+    objective = pf.Objective(lambda seen, rates: seen.occupancy.sum() + 3 * rates.sum())
+    model = pf.OpenNetwork(np.zeros((70, 70)), 10, arrivals)
+    best = pf.optimize(model, objective, time=2e3, period=100, rng=1)
+    spare, ideal = best.x - arrivals, np.sqrt(arrivals / 3)
+    assert (arrivals / spare + 3 * spare - 6 * ideal).sum() < best.estimate.stderr
+
+
+RING = pf.ClosedNetwork(np.roll(np.eye(12), 1, axis=1), np.linspace(1, 1.3, 12), 200)
+
+
+@pytest.mark.parametrize("model", [pf.OpenNetwork([[0]], 1, 0.9), RING])
+def test_queues_that_settle_more_slowly_than_a_period(model):
+    target = pf.exact(model).occupancy.mean
+    best = pf.optimize(model.with_rates(5), pf.Target(target), time=3e3, rng=1)
+    noise = pf.simulate(model, time=3e3, rng=2).occupancy.stderr
+    assert (abs(pf.exact(best.model).occupancy.mean - target) < 4 * noise).all()
+
+
+def test_a_start_at_which_no_call_is_blocked():
+    objective = pf.Objective(lambda seen, rates: (seen.blocking[0] - 0.02) ** 2)
+    best = pf.optimize(pf.ErlangLoss(50, 20, 3), objective, time=3e3, rng=1)
+    noise = pf.simulate(best.model, time=3e3, rng=2).blocking.stderr
+    assert abs(pf.erlang_b(50, 20 / best.x) - 0.02) < 4 * noise
+
+
+def test_blocking_alone_leads_to_the_bounds():
+    assert pf.optimize(ERLANG, pf.Blocking(), time=1e3, rng=1).x == 1e6
+    assert pf.optimize(ERLANG, pf.Blocking(), bounds=(2, 2), time=1e3, rng=1).x == 2
+    endless = pf.LossNetwork([1], np.inf, 3)
+    assert pf.optimize(endless, pf.Blocking(), time=1e3, rng=1).x == pytest.approx(3)
+
+
 @pytest.mark.parametrize("name", SMALL)
 def test_the_gradient_method_in_the_kernel(name):
     model = SMALL[name]
@@ -178,22 +212,27 @@ def test_a_cost_is_called_only_within_the_bounds():
 
 
 @pytest.mark.parametrize(
-    ("method", "objective"),
-    [("newton", pf.Target(5)), ("gradient", pf.Target(5)), ("gradient", TRADE_OFF)],
+    ("model", "method", "objective"),
+    [
+        (ERLANG, "newton", pf.Target(5)),
+        (CLOSED, "newton", pf.Target([3, 2, 2])),
+        (ERLANG, "gradient", pf.Target(5)),
+        (ERLANG, "gradient", TRADE_OFF),
+    ],
 )
-def test_stopping_and_resuming(method, objective, tmp_path):
+def test_stopping_and_resuming(model, method, objective, tmp_path):
     def stop(result):
         if result.nit >= 20:
             raise StopIteration
 
     options = {"time": 5e3, "method": method, "rng": 1}
-    whole = pf.optimize(ERLANG, objective, **options)
+    whole = pf.optimize(model, objective, **options)
     options["checkpoint"] = tmp_path / "search"
-    stopped = pf.optimize(ERLANG, objective, callback=stop, **options)
+    stopped = pf.optimize(model, objective, callback=stop, **options)
     assert stopped.nit == 20
     assert np.array_equal(stopped.x, whole.history["x"][19])
     for _ in range(2):
-        assert pf.optimize(ERLANG, objective, workers=2, **options).to_dict() == whole.to_dict()
+        assert pf.optimize(model, objective, workers=2, **options).to_dict() == whole.to_dict()
 
 
 def test_long_periods_are_shared_among_workers():

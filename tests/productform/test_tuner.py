@@ -59,6 +59,14 @@ def test_blocking_of_several_classes(names):
         assert value(rates) < value(rates * factor)
 
 
+def test_one_measurement_foretells_single_servers_and_delay_stations():
+    system = pf.OpenNetwork([[0, 1], [0, 0]], [2.4, 1.3], [1, 0], [1, np.inf])
+    objective = pf.Objective(lambda seen, rates: seen.occupancy.sum() + rates.sum())
+    # The least of 1 / (x - 1) + x is at 2, and that of 1 / x + x at 1.
+    rates = feed(pf.Tuner(system, objective), system, 1, ["covariance"]).rates
+    assert rates == pytest.approx([2, 1], 0.005)
+
+
 @pytest.mark.parametrize("names", [(), ("covariance",)])
 def test_tracking_follows_a_jump_that_settling_does_not(names):
     misses = []
