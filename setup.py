@@ -21,9 +21,6 @@ INSTRUCTION_SETS = {
 }
 # Without contraction every instruction set rounds alike, so one seed gives the same bits.
 FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-strict-aliasing"]
-# The kernels say where they want vectors. The compiler's own choices are short loops whose wide
-# loads wait on the narrow stores just before them.
-FLAGS += ["-fno-tree-vectorize"]
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g"]
 DIRECTIVES = {
     "language_level": 3,
