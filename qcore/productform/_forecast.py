@@ -22,6 +22,7 @@ from qcore.productform._objectives import Blocking, Objective, Seen
 from qcore.productform._stations import OpenNetwork
 
 _TINY = 1e-12  # stands for a share of time that was never seen, so that its logarithm exists
+_FEW = 3  # calls, which say little about a covariance
 _MANY = 64  # rates
 _STEP = 1e-4  # of the finite differences
 _BATCH = 1 << 14  # numbers that are foretold at once
@@ -57,7 +58,10 @@ class _Points(NamedTuple):
 
 
 class Forecast:
-    """`measured` holds what was seen, and `rates_at` turns a change in r into rates."""
+    """`measured` holds what was seen, and `rates_at` turns a change in r into rates.
+
+    The measurements are worth about so many independent `samples`.
+    """
 
     def __init__(
         self,
@@ -67,14 +71,34 @@ class Forecast:
         states: Any,
         rates_at: Callable[[Floats], Floats],
         step: int,
+        samples: float,
     ) -> None:
         self.model, self.objective, self.measured = model, objective, measured
+        self.samples, self.faint = samples, max(0.1 / (1 + samples), _TINY)
         self.states, self.rates_at, self.step = states, rates_at, step
 
     def _need(self, name: str) -> Any:
         if name not in self.measured:
             raise lacking(name)
         return self.measured[name]
+
+    @cached_property
+    def _starved(self) -> tuple[Ints, Floats]:
+        """The classes that were hardly seen to find room, and how fast each r takes it from them.
+
+        Their covariances are mostly 0, so the search would never come back for them. They are taken
+        to be on the verge of being seen, and to be crowded out by the calls on their links.
+        """
+        occupancy = self.measured["occupancy"]
+        if isinstance(self.model, Loss) and "blocking" in self.measured:
+            links = self.model._links
+            room = 1 - self.measured["blocking"]
+            seldom = np.maximum(room, occupancy) < _FEW / self.samples
+            starved = np.flatnonzero(seldom & (room < 0.1) & (links.most > 0))
+            if starved.size:
+                sharing = (links.matrix[starved] @ links.matrix.T).toarray() > 0
+                return starved, sharing * np.minimum(occupancy, 1)
+        return np.zeros(0, np.int64), np.zeros((0, len(occupancy)))
 
     @cached_property
     def _occupancy(self) -> Callable[[_Points], Floats]:
@@ -85,6 +109,11 @@ class Forecast:
         covariance = self._need("covariance") + np.diag(tiny)
         if isinstance(self.model, OpenNetwork):
             return partial(_queue_lengths, above, covariance.diagonal())
+        for k, crowding in zip(*self._starved, strict=True):
+            if above[k] < 0.1:
+                above[k] = max(above[k], self.faint)
+                covariance[k] = -above[k] * crowding
+                covariance[k, k] = above[k]
         odds = above / (np.maximum(span - above, 0) + tiny)  # 0 without an upper end
         slopes = np.asfortranarray(covariance * ((1 + odds) / above)[:, np.newaxis])
 
@@ -114,6 +143,8 @@ class Forecast:
         # Blocking that was never seen shows which way it lies, but not how far off it begins.
         seen = (blocking > _TINY)[:, np.newaxis]
         slopes = np.asfortranarray(np.where(seen, slopes, np.diag(most < np.inf)))
+        starved, crowding = self._starved
+        blocking[starved], slopes[starved] = np.minimum(blocking[starved], 1 - self.faint), crowding
         logit = np.log(blocking / (1 - blocking))
         return lambda points: expit(logit + points.times(slopes))
 

@@ -158,6 +158,9 @@ def _judge(result: Result, search: Search, last: State, total: State) -> None:
         if not math.isfinite(result.estimate.mean):
             result.success = False
             result.message = f"the objective is {result.estimate.mean} in the final check"
+        elif not math.isfinite(result.estimate.stderr):
+            result.success = False
+            result.message = "the objective is not finite within the noise of the final check"
     result.fun = result.estimate.mean
     if result.success and (doubt := reading.doubt()):
         warn(f"in the final check, {doubt}")

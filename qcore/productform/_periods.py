@@ -147,7 +147,9 @@ def _blend(model: Loss, measured: State, trust: Floats) -> State:
     others = {"occupancy": (carried, trust)}
     if "crossed" in measured:
         slopes = np.diag(carried) - model._load[:, np.newaxis] * measured["crossed"]
-        others["covariance"] = slopes, trust[:, np.newaxis] ** 4  # it gains less here
+        # It gains less here, and fails for a class whose moments of room the snapshots miss.
+        weight = np.minimum(trust**4, 10 * (1 - measured["blocking"]))
+        others["covariance"] = slopes, weight[:, np.newaxis]
     blended = {k: measured[k] + share * (v - measured[k]) for k, (v, share) in others.items()}
     return {**measured, **blended}
 

@@ -117,7 +117,9 @@ class Search:
         logs = np.where(near[0], self.box[0], np.where(near[1], self.box[1], logs))
         return {**state, "logs": np.clip(logs, *self.box)}
 
-    def _forecast(self, measured: State, centre: Floats, step: int) -> Forecast:
+    def _forecast(
+        self, measured: State, centre: Floats, step: int, samples: float = np.inf
+    ) -> Forecast:
         assert not isinstance(self.objective, Target)
         states = self.states if self.objective.frequencies or "frequencies" in measured else None
         sign, lower, upper = self.model._sign, self.lower, self.upper
@@ -125,7 +127,7 @@ class Search:
         def rates_at(change: Floats) -> Floats:
             return np.minimum(np.maximum(np.exp(sign * (centre + change)), lower), upper)
 
-        return Forecast(self.model, self.objective, measured, states, rates_at, step)
+        return Forecast(self.model, self.objective, measured, states, rates_at, step, samples)
 
     def _gradient(self, state: State, measured: State) -> Floats:
         logs: Floats = state["logs"]
@@ -181,11 +183,11 @@ class Search:
         pooled, radius = state["pooled"], state["radius"]
         centre: Floats = pooled["logs"]
         low, high = self._reach(centre, pooled["occupancy"], radius)
+        samples = duration / gain / self.model._memory_at(self.rates(centre), pooled["occupancy"])
         if self.aim:
-            memory = self.model._memory_at(self.rates(centre), pooled["occupancy"])
-            change = self.aim.newton(pooled, duration / gain / memory, low, high)
+            change = self.aim.newton(pooled, samples, low, high)
         else:
-            forecast = self._forecast(pooled, centre, state["steps"])
+            forecast = self._forecast(pooled, centre, state["steps"], samples)
             state["fun"] = forecast.value(0 * centre)
             change = forecast.best_change(low, high)
         # A step that swings from one side of its radius to the other was too long.

@@ -79,13 +79,18 @@ def jackknife(objective: Blocking | Objective, reading: Reading) -> Estimate:
     if not np.isfinite([middle, *values]).all():
         return Estimate(middle, math.inf)
     variance = (count - 1) * float(np.var(values))
-    if isinstance(model, Loss):  # blocking too rare to show in the scatter
-        blocking = reading.estimates()["blocking"]
-        for k in np.flatnonzero(blocking.mean < 3 * blocking.stderr):
-            raised = means.copy()
-            rise = min(blocking.stderr[k], 1 - blocking.mean[k])
-            raised[HITS * size + k] += rise * means[TRIALS * size + k]
-            shift = value(raised) - middle
+    estimates = reading.estimates()
+    averages: list[tuple[Any, ...]] = [(AREA, estimates["occupancy"], *model._range, np.ones(size))]
+    if isinstance(model, Loss):
+        averages.append((HITS, estimates["blocking"], 0, 1, means[TRIALS * size :]))
+    for row, average, least, most, unit in averages:
+        # An average that seldom left an end of its range hardly shows in the scatter.
+        above, below = average.mean - least, most - average.mean
+        inward = np.clip(np.where(above < below, below, -above), -average.stderr, average.stderr)
+        for k in np.flatnonzero(np.minimum(above, below) < 3 * average.stderr):
+            moved = means.copy()
+            moved[row * size + k] += inward[k] * unit[k]
+            shift = value(moved) - middle
             variance += shift * shift if math.isfinite(shift) else math.inf
     return Estimate(middle, math.sqrt(variance), dof=count - 1)
 

@@ -128,6 +128,47 @@ def test_a_start_at_which_no_call_is_blocked():
     assert abs(pf.erlang_b(50, 20 / best.x) - 0.02) < 4 * noise
 
 
+STAR = pf.CSMA([(0, leaf) for leaf in range(1, 9)], [1] + [4] * 8)
+
+
+def test_a_starved_node_is_not_given_up():
+    def fairness(occupancy, rates):
+        return 0.05 * rates.sum() - np.log(occupancy + 1e-9).sum()
+
+    def true_value(logs):
+        rates = np.exp(np.repeat(logs, [1, 8]))
+        total = rates[0] + (1 + rates[1]) ** 8
+        return fairness(rates * np.repeat([1, (1 + rates[1]) ** 7], [1, 8]) / total, rates)
+
+    objective = pf.Objective(lambda seen, rates: fairness(seen.occupancy, rates))
+    best = pf.optimize(STAR, objective, time=3e4, rng=1)
+    found = fairness(pf.exact(best.model).occupancy.mean, best.x)
+    assert found - minimize(true_value, [1, 0]).fun < best.estimate.stderr < 0.3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_at_which_every_call_is_blocked(seed):
+    best = pf.optimize(ERLANG.with_rates(1e-3), TRADE_OFF, time=1e4, rng=seed)
+    assert pf.erlang_b(10, 8 / best.x) + 0.1 * best.x - 0.17465684 < best.estimate.stderr
+
+
+@pytest.mark.parametrize(
+    "read", [lambda seen: seen.occupancy[0], lambda seen: 1 - seen.blocking[0]]
+)
+def test_the_error_bar_allows_for_a_node_that_was_never_seen(read):
+    options = {"bounds": (STAR.rates, STAR.rates), "time": 2e3, "period": 1e3, "rng": 1}
+    best = pf.optimize(STAR, pf.Objective(lambda seen, rates: read(seen)), **options)
+    assert best.fun == 0
+    assert 1 / (1 + 5**8) < best.estimate.stderr < 0.05
+
+
+def test_an_endless_error_bar_is_no_success():
+    objective = pf.Objective(lambda seen, rates: np.inf if seen.blocking[0] > 1e-6 else 0)
+    best = pf.optimize(ERLANG.with_rates(50), objective, time=1e2, period=50, rng=1)
+    assert not best.success
+    assert "not finite within the noise" in best.message
+
+
 def test_blocking_alone_leads_to_the_bounds():
     assert pf.optimize(ERLANG, pf.Blocking(), time=1e3, rng=1).x == 1e6
     assert pf.optimize(ERLANG, pf.Blocking(), bounds=(2, 2), time=1e3, rng=1).x == 2
