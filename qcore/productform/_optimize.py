@@ -58,7 +58,7 @@ def optimize(
     The Result has the rates `x` and the `model` with those rates. A fresh simulation of at most a
     quarter of `time` gives `report`, and from it `estimate` and `fun`. For a Target, they are the
     worst relative miss, `maxcv` is the worst absolute one, and `missed` lists the entries that were
-    not reached.
+    not reached, or could not be confirmed.
     """
     search = Search(model, objective, bounds, method, step, period)
     if isinstance(model, OpenNetwork):
@@ -179,8 +179,13 @@ def _explain(result: Result, search: Search, missed: Any, reading: Reading) -> N
         cause = f"it may be out of reach, since the bounds hold back {model._name(bound)}"
     else:
         cause = "it needs more time, or is out of reach"
+    # Such a check would pass an entry that never left its least value.
+    blurred = 3 * result.report.occupancy.stderr > search.objective.occupancy - model._range[0]
     if missed.any():
         message = f"the target is missed at {model._name(missed)}: {cause}"
         result.update(success=False, message=message, missed=np.flatnonzero(missed))
+    elif blurred.any():
+        message = f"the final check is too noisy to confirm {model._name(blurred)}: raise time"
+        result.update(success=False, message=message, missed=np.flatnonzero(blurred))
     elif result.message == "the budget is spent":
         result.message = "the target is met, within the noise of the run"

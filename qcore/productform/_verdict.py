@@ -17,6 +17,7 @@ from qcore.productform._loss import Loss
 from qcore.productform._network import Network
 from qcore.productform._objectives import Blocking, Objective, Seen, Target
 from qcore.productform._search import Search
+from qcore.productform._stations import Stations
 
 _GROUPS = 32
 
@@ -104,6 +105,8 @@ def missed_entries(search: Search, last: State, reading: Reading) -> Bools:
     ratio = 1.5 * reading.time / last["elapsed"]
     # Three standard errors, widened so that all the entries together pass as often as one would.
     limit = -stdtrit(reading.dof, float(ndtr(-3)) / len(target))
+    if isinstance(search.model, Stations):  # a run that saw no long queue also scatters too little
+        limit = limit * np.clip(target / np.maximum(occupancy.mean, 1e-100), 1, 1.5)
     missed = abs(miss) > limit * occupancy.stderr * math.sqrt(1 + ratio) + slack
     # An entry that ends on a bound is suspect already, and there the search's measurements count.
     outward = 1.0 * (last["logs"] <= search.box[0]) - (last["logs"] >= search.box[1])

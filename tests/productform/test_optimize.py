@@ -225,6 +225,15 @@ def test_a_target_out_of_reach(model, target, bounds, missed, named):
     assert best.maxcv > 0.02
 
 
+@pytest.mark.parametrize("method", ["newton", "gradient"])
+def test_a_target_too_faint_to_confirm_is_no_success(method):
+    model, target = pf.LossNetwork([1, 1], 10, [5, 1e-3]), pf.Target([5, 1e-5])
+    best = pf.optimize(model, target, time=1e3, method=method, rng=1)
+    assert not best.success
+    assert best.missed.tolist() == [1]
+    assert "too noisy to confirm class 1" in best.message
+
+
 def test_an_open_network_stays_stable():
     model = pf.OpenNetwork([[0]], 5, 1)
     best = pf.optimize(model, pf.Objective(lambda seen, rates: rates[0]), time=1e3, rng=1)
