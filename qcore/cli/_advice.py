@@ -50,6 +50,7 @@ def _saving(one: Outcome, other: Outcome) -> str:
     least, most = 1 - high / other_low, 1 - max(low, 0) / other_high
     ends = math.floor(1000 * least) / 10, math.ceil(1000 * most) / 10
     within = f" ({ends[0]:.1f} to {ends[1]:.1f}%)" if most - least > 1e-9 else ""
+    share = min(share, 0.999) if one.drop_rate.mean else share  # never rounded up to all
     return f"{100 * share:.1f}% less than {_named(other)}{within}"
 
 

@@ -15,7 +15,7 @@ from qcore._types import Floats, Path, Rng, State, Workers
 from qcore.routing import _lanes as lanes
 from qcore.routing._lanes import LANES
 from qcore.routing._memory import Outlook, outlook
-from qcore.routing._policies import Policy, Split, as_policy
+from qcore.routing._policies import Policy, Split, WaterFilling, as_policy
 from qcore.routing._report import Report
 from qcore.routing._system import System, as_system
 from qcore.routing._verdict import conclude, doubt, estimates
@@ -129,6 +129,12 @@ class Measure(Job):
         self.length, self.longer = divmod(self.row_slots, self.team)
         self.longest_warm = max(self.length, int(horizon / (LANES * self.replicas)))
         self.warm = min(warm, self.longest_warm)
+        # Water-filling may keep a server that seldom fails busy for longer than any burst. Whole
+        # passes show whether its backlog still rises.
+        slow = isinstance(policy, WaterFilling) and system.failure.min() * warm < 1
+        self.by_passes = slow and warm < 2 * period <= self.longest_warm
+        if self.by_passes:
+            self.warm = 2 * period
 
     def start(self, index: int) -> State:
         system = self.system
@@ -182,7 +188,7 @@ class Measure(Job):
             rise = moments.estimate(moments.of((backlog - state["mark"]).T.copy()))
             # A trace's backlog rises and falls by itself, so there the doubling stops early.
             free = not len(self.system._trace) or 16 * state["warm"] < self.longest_warm
-            if free and (rise.mean > 4 * rise.stderr).any():
+            if (free or self.by_passes) and (rise.mean > 4 * rise.stderr).any():
                 state["warm"] = min(2 * state["warm"], self.longest_warm)
         state["mark"] = backlog.copy()
 

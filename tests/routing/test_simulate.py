@@ -222,3 +222,13 @@ def test_one_seed_gives_common_random_numbers_to_neighbouring_settings():
         for f, p in zip(found, policies, strict=True)
     ]
     assert np.diff(errors).std() < 0.2 * found[0].stderr
+
+
+def test_water_filling_on_a_trace_warms_up_for_as_many_passes_as_it_needs():
+    values, policy = np.tile([1.0, 2.0], 250), WaterFilling([1, 1000], 0)
+    backlog, seen = np.zeros(2), []
+    for work in np.tile(values, 30):
+        seen.append(backlog[0])
+        backlog = np.maximum(backlog + policy.route(backlog, work) - [1, 3], 0)
+    report = routing.simulate(System(qcore.Trace(values), [1, 3], 0), policy, slots=1e6, rng=1)
+    assert report.backlog.mean[0] == pytest.approx(np.mean(seen[-500:]), rel=1e-4)
