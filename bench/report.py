@@ -126,7 +126,8 @@ def main():
     if missing := [f"- `{f['missing']}`: {f['reason']}" for f in figures if "missing" in f]:
         parts += ["## Not measured", "\n".join(missing)]
     (ROOT / "docs" / "performance.md").write_text("\n\n".join(filter(None, parts)) + "\n")
-    chart(tables, ROOT / "docs" / "figures" / "performance.png")
+    in_order = sorted(tables, key=lambda name: list(sections).index(name.split(": ")[0]))
+    chart({name: tables[name] for name in in_order}, ROOT / "docs" / "figures" / "performance.png")
 
 
 if __name__ == "__main__":
