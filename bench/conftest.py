@@ -7,7 +7,6 @@ import os
 import subprocess
 import sys
 import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -86,7 +85,6 @@ def installed(request):
     def find(peer):
         if not (found := importlib.util.find_spec(peer) is not None):
             _note(request, missing=request.node.nodeid, reason=f"{peer} is not installed")
-            warnings.warn(f"skipped {peer}, which is not installed", stacklevel=2)
         return found
 
     return find
@@ -135,7 +133,7 @@ else:
 
 def pytest_runtest_logreport(report):
     if report.skipped or report.failed:
-        reason = report.longrepr[2] if report.skipped else "failed"
+        reason = report.longrepr[2].removeprefix("Skipped: ") if report.skipped else "failed"
         file = Path(report.location[0]).stem
         _figures.append({"file": file, "missing": report.nodeid, "reason": reason})
 
@@ -150,6 +148,8 @@ def pytest_terminal_summary(terminalreporter):
     for figure in _figures:
         if "row" in figure:
             terminalreporter.write_line(f"{figure['table']}: {figure['row']}")
+        elif "missing" in figure:
+            terminalreporter.write_line("not measured: {missing}: {reason}".format(**figure))
         elif "seconds" in figure:
             terminalreporter.write_line(
                 "{table}: {case}: {contender}: {seconds:.3g} s a {unit}".format(**figure)

@@ -90,16 +90,14 @@ def test_other_policies(raced, name):
 
 
 @pytest.mark.parametrize("law", LAWS)
-def test_array_libraries(raced, law):
+def test_array_libraries(raced, installed, law):
     pytest.importorskip("numba")
-    pytest.importorskip("jax")
     from bench import routing_peers
 
-    contenders = {
-        "qcore": on_kernel("qcore", system(law), EVEN, 3e7),
-        "JAX": (partial(routing_peers.with_jax, law, 2**21), 2**21),
-        "NumPy": (partial(routing_peers.with_numpy, law, 2**22), 2**22),
-    }
+    contenders = {"qcore": on_kernel("qcore", system(law), EVEN, 3e7)}
+    if installed("jax"):
+        contenders["JAX"] = partial(routing_peers.with_jax, law, 2**21), 2**21
+    contenders["NumPy"] = partial(routing_peers.with_numpy, law, 2**22), 2**22
     truth = routing.exact(system(law), EVEN).drop_rate.mean
     race(raced, f"constant split, {law}, in batches", contenders, truth, rounds=6)
 
