@@ -24,7 +24,7 @@ format: .venv/with-lint
 
 # Peers are installed one by one, so that one which this machine can't have is merely skipped.
 bench: .venv/built .venv/with-test .venv/with-peers
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q bench --benchmark-quiet -rs -W default
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q bench --benchmark-quiet -W default
 	$(BIN)/python -m bench.report
 
 papers: .venv/built .venv/with-test

@@ -116,7 +116,12 @@ def main():
             tables[figure["table"]].append(figure)
     notes = re.split(r"^## (.*)\n", (ROOT / "bench" / "notes.md").read_text(), flags=re.M)
     sections = {name: [text.strip()] for name, text in zip(notes[1::2], notes[2::2], strict=True)}
-    for name, rows in sorted(tables.items(), key=lambda item: "row" in item[1][0]):
+
+    def place(name):
+        return list(sections).index(name.split(": ")[0]), "row" in tables[name][0]
+
+    ordered = {name: tables[name] for name in sorted(tables, key=place)}
+    for name, rows in ordered.items():
         section, title = name.split(": ", 1)
         body = timings(rows) if "seconds" in rows[0] else table([r["row"] for r in rows])
         sections[section] += [f"### {title[0].upper()}{title[1:]}", body]
@@ -126,8 +131,7 @@ def main():
     if missing := [f"- `{f['missing']}`: {f['reason']}" for f in figures if "missing" in f]:
         parts += ["## Not measured", "\n".join(missing)]
     (ROOT / "docs" / "performance.md").write_text("\n\n".join(filter(None, parts)) + "\n")
-    in_order = sorted(tables, key=lambda name: list(sections).index(name.split(": ")[0]))
-    chart({name: tables[name] for name in in_order}, ROOT / "docs" / "figures" / "performance.png")
+    chart(ordered, ROOT / "docs" / "figures" / "performance.png")
 
 
 if __name__ == "__main__":
