@@ -2,7 +2,9 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
-KERNELS := $(wildcard csrc/*) setup.py
+# Only what this machine can run; `make dist` builds every instruction set.
+NATIVE := QCORE_BUILD_SIMD=native
+KERNELS := $(shell find csrc -type f) setup.py
 
 .PHONY: demo test lint format bench papers sanitize portability dist clean
 
@@ -15,7 +17,7 @@ test: .venv/built .venv/with-test
 lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint $(wildcard csrc/*.pyx csrc/*.pxd csrc/*.pxi)
+	$(BIN)/cython-lint $(filter %.pyx %.pxd %.pxi,$(KERNELS))
 	$(BIN)/mypy --strict qcore
 
 format: .venv/with-lint
@@ -35,7 +37,7 @@ sanitize: .venv/built .venv/with-test
 	rm -rf build/sanitize/qcore build/sanitize/tests && mkdir -p build/sanitize
 	tar cf - --exclude='*.so' csrc qcore tests docs examples bench *.py *.toml *.md LICENSE \
 		| tar xf - -C build/sanitize
-	cd build/sanitize && QCORE_SANITIZE=1 $(BIN)/python setup.py -q build_ext --inplace
+	cd build/sanitize && QCORE_SANITIZE=1 $(NATIVE) $(BIN)/python setup.py -q build_ext --inplace
 	cd build/sanitize && PYTHONPATH=$$PWD ASAN_OPTIONS=detect_leaks=0 OPENBLAS_NUM_THREADS=1 \
 		QCORE_DATA=$${QCORE_DATA:-$(CURDIR)/../shared/data} \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
@@ -49,7 +51,7 @@ dist: .venv/made
 	$(BIN)/python -m build
 
 clean:
-	rm -rf .venv build dist *.egg-info qcore/_kernels/*/*.so
+	rm -rf .venv build dist *.egg-info qcore/_kernels/baseline qcore/_kernels/avx*
 
 # Prints what one table of pyproject.toml requires.
 REQUIRES = $(BIN)/python -c 'import sys, tomllib; \
@@ -68,8 +70,8 @@ REQUIRES = $(BIN)/python -c 'import sys, tomllib; \
 	touch $@
 
 .venv/built: .venv/installed $(KERNELS)
-	@echo "Compiling the kernels, which takes a few minutes the first time."
-	$(BIN)/python setup.py -q build_ext --inplace
+	@echo "Compiling the kernels, which takes a minute the first time."
+	$(NATIVE) $(BIN)/python setup.py -q build_ext --inplace
 	touch $@
 
 .venv/with-test: .venv/installed

@@ -19,7 +19,7 @@ _figures = []
 
 
 def _note(request, **figure):
-    _figures.append({"file": request.path.stem, **figure})
+    _figures.append({"file": request.node.nodeid.split("::")[0], **figure})
 
 
 @pytest.fixture
@@ -134,7 +134,7 @@ else:
 def pytest_runtest_logreport(report):
     if report.skipped or report.failed:
         reason = report.longrepr[2].removeprefix("Skipped: ") if report.skipped else "failed"
-        file = Path(report.location[0]).stem
+        file = report.nodeid.split("::")[0]
         _figures.append({"file": file, "missing": report.nodeid, "reason": reason})
 
 

@@ -15,7 +15,7 @@ def load(name, contender):
     simd = contender.partition(", ")[2]
     if not simd:
         return importlib.import_module(f"qcore._kernels.{name}")
-    (path,) = (Path(_kernels.__file__).parent / simd).glob(f"{name}.*.so")
+    (path,) = (Path(_kernels.__file__).parent / simd).glob(f"{name.replace('.', '/')}.*.so")
     spec = importlib.util.spec_from_file_location(f"qcore._kernels.{simd}.{name}", path)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from qcore._config import show_config
 from qcore._errors import InputError
-from qcore._estimate import Estimate
-from qcore._laws import Empirical, Exponential, Poisson
+from qcore._stats.estimate import Estimate
+from qcore._stats.laws import Empirical, Exponential, Poisson
 from qcore._version import __version__
 
 if _TYPE_CHECKING:
     from qcore import compositional, descent, productform, routing
     from qcore import plot as plot
-    from qcore._result import Result
+    from qcore._run.result import Result
     from qcore._sets import Ball, Box, Budget, Polyhedron, Product, Simplex
     from qcore._sweep import sweep
     from qcore.traces import Trace, read_trace
@@ -49,7 +49,7 @@ _PACKAGES = ("compositional", "descent", "plot", "productform", "routing")
 _HOMES = {
     **dict.fromkeys(("Ball", "Box", "Budget", "Polyhedron", "Product", "Simplex"), "_sets"),
     **dict.fromkeys(("Trace", "read_trace"), "traces"),
-    "Result": "_result",
+    "Result": "_run.result",
     "sweep": "_sweep",
 }
 

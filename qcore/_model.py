@@ -2,7 +2,8 @@
 
 from typing import Any, ClassVar
 
-import numpy as np
+from qcore._display import brief
+from qcore._run.fingerprint import fingerprint
 
 
 class Model:
@@ -11,9 +12,15 @@ class Model:
     `_fields` names the attributes that define the object. They appear in its repr, and they alone
     make its fingerprint and decide equality. `__init__` fills attributes with `_set`;
     `functools.cached_property` works for what is derived from them.
+
+    A pickle holds the class's public name (set `__module__`) and the attributes in `_fields` and
+    `_labels`, each in the form that `stored` gives. Loading passes them to `_rebuild`, so whatever
+    is derived is derived again. A field that an older pickle lacks takes its default.
     """
 
     _fields: ClassVar[tuple[str, ...]] = ()
+    # Attributes that a pickle keeps although they decide no answer, such as the user's names.
+    _labels: ClassVar[tuple[str, ...]] = ()
 
     def _set(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)
@@ -24,15 +31,28 @@ class Model:
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
 
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
-        for value in attributes.values():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
-        self._set(**attributes)
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: stored(getattr(self, name)) for name in (*self._fields, *self._labels)}
+        if _library_class(self) is type(self):
+            return state
+        twin = object.__new__(type(self))
+        twin._rebuild(**state)
+        return {name: item for name, item in vars(self).items() if _is_added(twin, name)} | state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        kept = (*self._fields, *self._labels)
+        self._rebuild(**{name: stored(state[name]) for name in kept if name in state})
+        if _library_class(self) is not type(self):
+            self._set(**{name: item for name, item in state.items() if _is_added(self, name)})
+
+    def _rebuild(self, **fields: Any) -> None:
+        """Become the object that a pickle describes. By default its fields are the arguments."""
+        _library_class(self).__init__(self, **fields)
+
+    def _identity(self) -> object:
+        return [getattr(self, name) for name in self._fields]
 
     def _digest(self) -> str:
-        from qcore._fingerprint import fingerprint
-
         return fingerprint(self)
 
     def __eq__(self, other: object) -> bool:
@@ -48,20 +68,18 @@ class Model:
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
-def brief(value: object) -> str:
-    """A value on one short line."""
-    if isinstance(value, np.ndarray):
-        if value.ndim > 1 and value.size > 24:
-            return f"<{' × '.join(map(str, value.shape))} array>"
-        return brief(value[()] if value.ndim == 0 else _ends(value))
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(brief, _ends(value)))}]"
-    if isinstance(value, float | np.floating):
-        return f"{value:.6g}"
-    if value is ...:
-        return "..."
-    return str(value) if isinstance(value, np.generic) else repr(value)
+def stored(value: Any) -> Any:
+    """A field as a pickle holds it. A private object's `_stored()` gives what a user would pass."""
+    if type(value) in (tuple, list):
+        return type(value)(map(stored, value))
+    return stored(value._stored()) if hasattr(value, "_stored") else value
 
 
-def _ends(values: Any) -> list[Any]:
-    return list(values) if len(values) <= 10 else [*values[:3], ..., *values[-3:]]
+def _library_class(model: Model) -> type[Model]:
+    """The model's class, or for a user's subclass the nearest that is qcore's."""
+    return next(kind for kind in type(model).__mro__ if kind.__module__.split(".")[0] == "qcore")
+
+
+def _is_added(rebuilt: Model, name: str) -> bool:
+    """Whether an attribute is none of qcore's, and so was set by a user's subclass."""
+    return name not in vars(rebuilt) and not hasattr(_library_class(rebuilt), name)

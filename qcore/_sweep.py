@@ -4,17 +4,19 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 import numpy as np
 
 from qcore import _checks as check
+from qcore._display import plain
 from qcore._errors import warn
-from qcore._estimate import Estimate
-from qcore._result import Report, plain
-from qcore._runner import Job, Session
-from qcore._seeds import numpy_generator
-from qcore._types import Path, Rng, State, Workers
+from qcore._run.job import Job
+from qcore._run.result import Report
+from qcore._run.session import Session
+from qcore._stats.estimate import Estimate
+from qcore._stats.seeds import numpy_generator
+from qcore._types import Path, Rng, Workers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,17 +88,31 @@ def _axes(grid: object) -> dict[str, list[Any]]:
     return axes
 
 
-class _Points(Job):
+class _Row(TypedDict):
+    columns: dict[str, Any]
+    error: str | None
+
+
+class _Table(TypedDict):
+    pages: list[list[_Row]]
+
+
+class _Point(_Row):
+    index: int
+    done: NotRequired[bool]
+
+
+class _Points(Job[_Point, Any]):
     def __init__(
         self, function: Callable[..., Any], axes: dict[str, list[Any]], seed: int, common: bool
     ) -> None:
         self.function, self.axes, self.seed, self.common = function, axes, seed, common
         self.replicas = math.prod(map(len, axes.values()))
 
-    def start(self, index: int) -> State:
+    def start(self, index: int) -> _Point:
         return {"index": index, "columns": {}, "error": None}
 
-    def advance(self, state: State) -> float:
+    def advance(self, state: _Point) -> float:
         point, rest = {}, state["index"]
         for name, values in reversed(self.axes.items()):
             rest, place = divmod(rest, len(values))
@@ -109,10 +125,10 @@ class _Points(Job):
         state["done"] = True
         return 1
 
-    def summary(self, state: State) -> State:
+    def summary(self, state: _Point) -> _Row:
         return {"columns": state["columns"], "error": state["error"]}
 
-    def merge(self, total: State | None, summary: State) -> State:
+    def merge(self, total: _Table | None, summary: _Row) -> _Table:
         """Rows are kept in pages, so that adding one does not copy them all."""
         *full, last = total["pages"] if total else [[]]
         pages = [[*last, summary]] if len(last) < _PAGE else [last, [summary]]

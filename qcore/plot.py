@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
-from qcore._estimate import Estimate
+from qcore._stats.estimate import Estimate
 from qcore._types import Floats, Ints
 from qcore.traces import Trace
 from qcore.traces._durations import SECOND, UNIT_NAMES, UNITS, spell

@@ -29,12 +29,10 @@ def test_only_the_command_line_and_the_plots_import_a_family():
 
 
 def test_each_kernel_can_be_forced(on_every_kernel):
-    code = "import qcore; print(qcore.show_config()['simd'], qcore._kernels.draws.VECTOR_WIDTH)"
+    code = "from qcore._kernels.common import draws; import qcore; "
+    code += "print(qcore.show_config()['simd'], draws.VECTOR_WIDTH)"
     expected = ["baseline 2\n", "avx2 4\n", "avx512 8\n"]
-    assert (
-        on_every_kernel("import qcore._kernels.draws; " + code)
-        == expected[: len(_kernels.SUPPORTED)]
-    )
+    assert on_every_kernel(code) == expected[: len(_kernels.SUPPORTED)]
     environment = {**os.environ, "QCORE_SIMD": "sse9"}
     done = subprocess.run(
         [sys.executable, "-c", code], env=environment, capture_output=True, text=True

@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from bench.descent_networks import GAP_CONSTANT, ten_nodes
+from bench.descent.networks import GAP_CONSTANT, ten_nodes
 from qcore import descent
 from qcore.descent._settings import read_settings
 from qcore.descent._sweeps import Sweeps

@@ -1,7 +1,9 @@
 """Picks the compiled kernels that suit this processor.
 
-The chosen build's folder joins this package's search path, so `from qcore._kernels import routing`
-finds the right one. Kernels without vector code are only in the baseline folder, which comes last.
+csrc/FAMILY/NAME.pyx is built into a folder for each instruction set, and has its stub in
+FAMILY/NAME.pyi here. The chosen build's folder joins this package's search path. FAMILY is a
+namespace package, so `from qcore._kernels.routing import slots` finds the right one. Kernels
+without vector code are only in the baseline folder, which comes last.
 """
 
 import os
@@ -14,7 +16,9 @@ from qcore._kernels.cpu import instruction_sets  # noqa: E402
 SUPPORTED = tuple(
     name
     for name in instruction_sets()
-    if any(file.endswith(".so") for file in os.listdir(os.path.join(_here, name)))
+    if any(
+        file.endswith(".so") for _, _, files in os.walk(os.path.join(_here, name)) for file in files
+    )
 )
 SIMD = os.environ.get("QCORE_SIMD") or SUPPORTED[-1]
 if SIMD not in SUPPORTED:

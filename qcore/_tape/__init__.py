@@ -16,7 +16,7 @@ column-major is fastest. `over` computes once the means that do not depend on th
 loss that is linear in some functions of xi costs nothing a row. Functions pickle (a callback only
 if the user's function does), and `fingerprint` knows a tape by the calls that made it.
 
-A kernel runs a program without the GIL, through csrc/program.pxd. It is given
+A kernel runs a program without the GIL, through csrc/common/include/program.pxd. It is given
 `machine = program.machine()`, which serves one thread and must outlive the pointer::
 
     from program cimport Program, Rows, program_of, rows_of, some_rows

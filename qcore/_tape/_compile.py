@@ -1,4 +1,4 @@
-"""From a graph to the arrays that csrc/tape.pyx interprets.
+"""From a graph to the arrays that csrc/common/tape.pyx interprets.
 
 Code has three parts: scalar work before the rows, a body for each block of rows, and scalar work
 on the body's means. The scalar registers are, in order: the point, the row (if there is only

@@ -9,7 +9,7 @@ from scipy import special
 
 
 class Op(IntEnum):
-    """Operation codes. The enum in csrc/tape.pyx lists them in the same order.
+    """Operation codes. The enum in csrc/common/tape.pyx lists them in the same order.
 
     Stored files know a traced function by its nodes, so a code must never change.
     """

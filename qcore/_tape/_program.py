@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qcore._kernels import tape as kernel
+from qcore._kernels.common import tape as kernel
 from qcore._tape._compile import Code, Mode, compile_graph
 from qcore._tape._graph import ON_POINT, Graph
 from qcore._tape._means import means

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from qcore._fingerprint import fingerprint
+from qcore._run.fingerprint import fingerprint
 from qcore._tape._graph import ON_POINT, Graph
 from qcore._tape._operations import KINKS, Op
 

@@ -2,7 +2,7 @@
 
 An instruction reads the registers `(a, b, c)`, and its result goes to the next free register. Its
 kind is an `Op`, or for arithmetic `~(8 * first + second)`, which computes `(a first b) second c`
-with the links of csrc/arithmetic.h. Such a pair rounds as its two operations would, and spares the
+with the links of arithmetic.h. Such a pair rounds as its two operations would, and spares the
 result between them a trip through memory.
 """
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from qcore._estimate import Estimate
+from qcore._stats.estimate import Estimate
 from qcore.cli._comparison import LABELS, SPLITS, Outcome
 from qcore.cli._output import figure, figures, percent
 

@@ -12,7 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from qcore._errors import warn
-from qcore._estimate import Estimate
+from qcore._stats.estimate import Estimate
 
 if TYPE_CHECKING:
     from qcore.routing import Report, System

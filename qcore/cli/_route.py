@@ -8,7 +8,7 @@ from typing import Any
 from warnings import WarningMessage
 
 from qcore._errors import InputError, warn
-from qcore._laws import Exponential, Poisson
+from qcore._stats.laws import Exponential, Poisson
 from qcore.cli import _pages
 from qcore.cli._advice import advise
 from qcore.cli._comparison import Outcome, compare, default_slots

@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from qcore._noise import Observed
-from qcore._result import Result
-from qcore._runner import Session, notify
-from qcore._seeds import numpy_generator
+from qcore._run.recorder import notify
+from qcore._run.result import Result
+from qcore._run.session import Session
+from qcore._stats.noise import Observed
+from qcore._stats.seeds import numpy_generator
 from qcore._tape import Function, TapeTooLongError, Traced
 from qcore._types import Floats, State
 from qcore.compositional._average import SampleAverage

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qcore._noise import Observed
-from qcore._runner import Session
+from qcore._run.session import Session
+from qcore._stats.noise import Observed
 from qcore._tape import NO_ROWS, Function
 from qcore._types import Floats
 from qcore.compositional._halves import Halves, half_samples

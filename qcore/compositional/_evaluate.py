@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from qcore import _checks as check
 from qcore._errors import warn
-from qcore._estimate import Estimate
-from qcore._noise import Noise
-from qcore._result import Report
-from qcore._runner import Session
+from qcore._run.result import Report
+from qcore._run.session import Session
+from qcore._stats.estimate import Estimate
+from qcore._stats.noise import Noise
 from qcore._types import Floats, Path, Rng, Workers
 from qcore.compositional._halves import half_samples, spread
 from qcore.compositional._means import Supply

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import hadamard
 
-from qcore._runner import Session
+from qcore._run.session import Session
 from qcore._tape import NO_ROWS
 from qcore._types import Floats
 from qcore.compositional._means import Groups, Supply, group_means

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qcore._fingerprint import fingerprint
+from qcore._run.fingerprint import fingerprint
 from qcore._tape import NO_ROWS, Function, Graph, Interpreted, Op, Program, Traced
 from qcore._types import Floats, Ints
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qcore._noise import Drawn, Noise
-from qcore._runner import Job, Session
+from qcore._run.job import Job
+from qcore._run.session import Session
+from qcore._stats.noise import Drawn, Noise
 from qcore._tape import Function, Traced
 from qcore._types import Floats, State
 
@@ -45,7 +46,7 @@ class Groups(NamedTuple):
         return np.asarray(exact)
 
 
-class _Means(Job):
+class _Means(Job[State, State]):
     def __init__(
         self, function: Function, order: int, point: Floats, supply: Supply, edges: list[int]
     ) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 
 from qcore import _checks as check
 from qcore._errors import warn
-from qcore._kernels.tracking import Tracker
-from qcore._seeds import numpy_generator
+from qcore._kernels.compositional.tracking import Tracker
+from qcore._stats.seeds import numpy_generator
 from qcore._types import Floats, State
 from qcore.compositional._oracle import batches_for_asa
 from qcore.compositional._problem import Problem

@@ -3,8 +3,8 @@
 from typing import Any
 
 from qcore import _checks as check
-from qcore._result import Result
-from qcore._runner import Session
+from qcore._run.result import Result
+from qcore._run.session import Session
 from qcore._types import Path, Rng, Workers
 from qcore.compositional import _auto, _tracked
 from qcore.compositional._evaluate import DEFAULT_SAMPLES, row_count

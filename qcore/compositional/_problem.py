@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
-from qcore._model import Model, brief
-from qcore._noise import Noise, as_noise
+from qcore._display import brief
+from qcore._model import Model
 from qcore._sets import Box, ConvexSet
+from qcore._stats.noise import Noise, as_noise
 from qcore._tape import Function, trace
 from qcore._types import Floats, Ints
 from qcore.compositional._joined import join

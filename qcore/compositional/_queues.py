@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from qcore import _checks as check
-from qcore._laws import Exponential, Poisson
 from qcore._sets import Box, Budget, Product
+from qcore._stats.laws import Exponential, Poisson
 from qcore._types import Floats
 from qcore.compositional._problem import Constraint, Problem
 

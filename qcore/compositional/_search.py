@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from qcore._estimate import Estimate
-from qcore._noise import Noise
-from qcore._result import Result
-from qcore._runner import Session
+from qcore._run.result import Result
+from qcore._run.session import Session
+from qcore._stats.estimate import Estimate
+from qcore._stats.noise import Noise
 from qcore._tape import NO_ROWS
 from qcore._types import Floats
 from qcore.compositional._evaluate import DEFAULT_SAMPLES, evaluation_of

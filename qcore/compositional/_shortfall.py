@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qcore._estimate import Estimate
-from qcore._noise import Observed
+from qcore._stats.estimate import Estimate
+from qcore._stats.noise import Observed
 from qcore._types import Floats
 from qcore.compositional._halves import half_samples, spread
 from qcore.compositional._means import Supply

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qcore import _checks as check
-from qcore._kernels.tracking import Tracker
+from qcore._kernels.compositional.tracking import Tracker
 from qcore._tape import NO_ROWS, Compiled
 from qcore._types import Floats, State
 from qcore.compositional._methods import METHODS

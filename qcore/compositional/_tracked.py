@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from qcore._result import Result
-from qcore._runner import Session, notify
+from qcore._run.recorder import notify
+from qcore._run.result import Result
+from qcore._run.session import Session
 from qcore._types import Floats, State
 from qcore.compositional._search import (
     STOPPED,

@@ -5,11 +5,11 @@ from typing import Any, Self
 import numpy as np
 
 from qcore import _checks as check
-from qcore import _storage as storage
+from qcore._display import brief
 from qcore._errors import warn
-from qcore._fingerprint import fingerprint
-from qcore._model import brief
-from qcore._seeds import seed_of
+from qcore._run import checkpoints
+from qcore._run.fingerprint import fingerprint
+from qcore._run.session import seed_of
 from qcore._types import Floats, Path, Rng, State
 from qcore.compositional._jumps import warn_of_jumps
 from qcore.compositional._methods import METHODS
@@ -94,11 +94,11 @@ class Tuner:
 
     def save(self, path: Path) -> None:
         """Write the state to the file `path`, replacing it at once or not at all."""
-        storage.save(path, _KIND, self._fingerprints(), self._state)
+        checkpoints.save(path, _KIND, self._fingerprints(), self._state)
 
     def load(self, path: Path) -> Self:
         """Restore the state from `path`, saved by a tuner built the same way; return self."""
-        self._state, _ = storage.load(path, _KIND, self._fingerprints())
+        self._state, _ = checkpoints.load(path, _KIND, self._fingerprints())
         return self
 
     def _fingerprints(self) -> dict[str, str]:

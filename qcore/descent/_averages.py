@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qcore._run.workers import stop_if_asked
 from qcore._types import Floats, Ints
-from qcore._workers import stop_if_asked
 from qcore.descent._problem import Problem
 
 

@@ -7,8 +7,8 @@ with tolls: that of the graph in which each tolled node is split into its exit a
 
 import numpy as np
 
-from qcore._kernels import descent as kernel
-from qcore._kernels.laplacian import Laplacian, components
+from qcore._kernels.descent import sweeps as kernel
+from qcore._kernels.descent.laplacian import Laplacian, components
 from qcore._types import Bools, Floats, Ints
 from qcore.descent._network import FlowNetwork, balanced
 

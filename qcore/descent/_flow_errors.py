@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qcore._estimate import Estimate
+from qcore._run.workers import stop_if_asked
+from qcore._stats.estimate import Estimate
 from qcore._types import Bools, Floats
-from qcore._workers import stop_if_asked
 from qcore.descent._dual import Dual, Hessian, Point
 from qcore.descent._network import FlowNetwork, balanced, centred
 from qcore.descent._tally import means

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from qcore._estimate import Estimate
-from qcore._result import Result
+from qcore._run.result import Result
+from qcore._stats.estimate import Estimate
 from qcore._types import Floats, Ints, State
 from qcore.descent._baseline import ASTRAY, astray
 from qcore.descent._dual import Dual, Point

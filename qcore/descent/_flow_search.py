@@ -5,8 +5,9 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from qcore._result import Result
-from qcore._runner import Session, notify
+from qcore._run.recorder import notify
+from qcore._run.result import Result
+from qcore._run.session import Session
 from qcore._types import Floats, State
 from qcore.descent._flow_result import history_row, sampled_result, solve_tally
 from qcore.descent._history import so_far, stopped

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qcore._result import Result
+from qcore._run.result import Result
 from qcore._types import Floats, Ints
 
 

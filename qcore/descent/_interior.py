@@ -10,9 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qcore._kernels.laplacian import Laplacian
+from qcore._kernels.descent.laplacian import Laplacian
+from qcore._run.workers import stop_if_asked
 from qcore._types import Floats
-from qcore._workers import stop_if_asked
 from qcore.descent._dual import Point
 from qcore.descent._network import centred
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from qcore import _checks as check
-from qcore._result import Result
-from qcore._runner import Session
+from qcore._run.result import Result
+from qcore._run.session import Session
 from qcore._types import Path, Rng, Workers
 from qcore.descent._dual import Dual
 from qcore.descent._flow_result import exact_result

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from qcore import _checks as check
 from qcore._errors import warn
-from qcore._kernels import descent as kernel
-from qcore._kernels.laplacian import components
+from qcore._kernels.descent import sweeps as kernel
+from qcore._kernels.descent.laplacian import components
 from qcore._model import Model
-from qcore._seeds import generator_state, numpy_generator
+from qcore._stats.seeds import generator_state, numpy_generator
 from qcore._types import Bools, Floats, Ints
 from qcore.descent._supplies import LARGEST, Supplies, width
 from qcore.descent._topology import Names, by_column, by_node, length, listed, read_edges

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from qcore._run.workers import stop_if_asked
 from qcore._types import Floats
-from qcore._workers import stop_if_asked
 from qcore.descent._dual import Hessian, Point
 from qcore.descent._network import centred
 

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from qcore import _checks as check
 from qcore._model import Model
-from qcore._noise import Noise, as_noise
 from qcore._sets import ConvexSet
+from qcore._stats.noise import Noise, as_noise
 from qcore._tape import Function, trace
 from qcore._types import Floats, Ints
 

@@ -6,11 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from qcore._estimate import Estimate
-from qcore._kernels import descent as kernel
-from qcore._result import Result
-from qcore._runner import Session, notify
-from qcore._seeds import generator_state
+from qcore._kernels.descent import sweeps as kernel
+from qcore._run.recorder import notify
+from qcore._run.result import Result
+from qcore._run.session import Session
+from qcore._stats.estimate import Estimate
+from qcore._stats.seeds import generator_state
 from qcore._types import Floats, State
 from qcore.descent._averages import Average, Blockwise, NotFiniteError
 from qcore.descent._history import as_history, so_far, stopped

@@ -9,7 +9,7 @@ import numpy as np
 from qcore import _checks as check
 from qcore._types import Floats
 
-MODES = ("cyclic", "random", "jacobi", "southwell")  # as in csrc/descent_method.pxi
+MODES = ("cyclic", "random", "jacobi", "southwell")  # as in csrc/descent/method.pxi
 SCALINGS = ("newton", "diagonal", "identity")
 
 

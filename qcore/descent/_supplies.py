@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from qcore import _checks as check
-from qcore._laws import Constant, Empirical, Exponential, Poisson, as_law, is_law
-from qcore._model import Model, brief
+from qcore._display import brief
+from qcore._model import Model
+from qcore._stats.laws import Constant, Empirical, Exponential, Poisson, as_law, is_law
 from qcore._types import Floats, Ints
 
 LARGEST = 1e100

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qcore._kernels import descent as kernel
-from qcore._seeds import generator_state
+from qcore._kernels.descent import sweeps as kernel
+from qcore._stats.seeds import generator_state
 from qcore._types import Bools, Floats, Ints, State
 from qcore.descent._network import FlowNetwork, balanced, centred
 from qcore.descent._newton import HIGHEST_PRICE

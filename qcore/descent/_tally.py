@@ -7,8 +7,8 @@ total supply. The width doubles as samples arrive, so memory does not grow with 
 
 import numpy as np
 
-from qcore._kernels import descent as kernel
-from qcore._runner import Job
+from qcore._kernels.descent import sweeps as kernel
+from qcore._run.job import Job
 from qcore._types import Bools, Floats, State
 from qcore.descent._network import FlowNetwork
 
@@ -64,7 +64,7 @@ def means(network: FlowNetwork, sums: Floats) -> tuple[Floats, Floats]:
     return sums[1 : 1 + edges] / sums[0], sums[1 + edges :] / sums[0]
 
 
-class Draws(Job):
+class Draws(Job[State, State]):
     """Tallies the samples from `begin` to `end`, a run of whole chunks to a replica."""
 
     def __init__(self, network: FlowNetwork, seed: int, stream: int, begin: int, end: int) -> None:

@@ -5,11 +5,11 @@ from typing import Any, Self
 import numpy as np
 
 from qcore import _checks as check
-from qcore import _storage as storage
-from qcore._estimate import Estimate
-from qcore._fingerprint import fingerprint
-from qcore._result import Result
-from qcore._seeds import seed_of
+from qcore._run import checkpoints
+from qcore._run.fingerprint import fingerprint
+from qcore._run.result import Result
+from qcore._run.session import seed_of
+from qcore._stats.estimate import Estimate
 from qcore._types import Floats, Path, Rng, State
 from qcore.descent._flow_result import history_row, sampled_result, solve_tally, x_of
 from qcore.descent._flow_search import sweeps_result
@@ -136,11 +136,11 @@ class Tuner:
 
     def save(self, path: Path) -> None:
         """Write the state to the file at `path`."""
-        storage.save(path, _KIND, self._identity(), self._state)
+        checkpoints.save(path, _KIND, self._identity(), self._state)
 
     def load(self, path: Path) -> Self:
         """Restore the state from `path`, written by a tuner built the same way; return self."""
-        self._state, _ = storage.load(path, _KIND, self._identity())
+        self._state, _ = checkpoints.load(path, _KIND, self._identity())
         self._solution = self._result = None
         return self
 

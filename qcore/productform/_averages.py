@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from qcore import _moments as moments
-from qcore._estimate import Estimate
+from qcore._stats import moments
+from qcore._stats.estimate import Estimate
 from qcore._types import Bools, Floats, State
 from qcore.productform._chains import Chains, usual_warm_up
 from qcore.productform._engines import AREA, HITS, SQUARE, TRIALS, event_rate

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from qcore._kernels import productform_events
-from qcore._seeds import numpy_generator
+from qcore._kernels.productform import events as productform_events
+from qcore._stats.seeds import numpy_generator
 from qcore._types import Words
 from qcore.productform._links import Int32s
 

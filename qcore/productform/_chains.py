@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qcore import _checks as check
-from qcore._kernels import productform_events
-from qcore._runner import Job
-from qcore._seeds import generator_state, numpy_generator
+from qcore._kernels.productform import events as productform_events
+from qcore._run.job import Job
+from qcore._stats.seeds import generator_state, numpy_generator
 from qcore._types import Floats, State
 from qcore.productform import _engines
 from qcore.productform._census import Census
@@ -81,7 +81,7 @@ def first_states(model: Network, count: int, *address: int) -> Floats:
     return np.asarray(np.searchsorted(rising, rng.random((count, 1)) * rising[-1]), np.float64)
 
 
-class Chains(Job):
+class Chains(Job[State, State]):
     """A subclass says what a finished replica contributes.
 
     With `snapshots`, each chain looks at its state up to that many times, evenly spaced, for the

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from qcore._kernels import draws
-from qcore._kernels import productform_events as events
-from qcore._kernels import productform_lanes as lanes
+from qcore._kernels.common import draws
+from qcore._kernels.productform import events
+from qcore._kernels.productform import lockstep as lanes
 from qcore._types import Floats, State, Words
 from qcore.productform._census import Census
 from qcore.productform._general import ProductForm

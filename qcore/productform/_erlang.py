@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from qcore import _checks as check
-from qcore._kernels import productform_exact
+from qcore._kernels.productform import exact as productform_exact
 
 MAX_SERVERS = 10**11
 

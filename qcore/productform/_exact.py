@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from qcore import _checks as check
-from qcore._estimate import Estimate
+from qcore._stats.estimate import Estimate
 from qcore._types import Floats
 from qcore.productform import _exact_loss
 from qcore.productform._general import ProductForm

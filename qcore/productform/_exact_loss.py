@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from qcore._kernels import productform_exact
+from qcore._kernels.productform import exact as productform_exact
 from qcore._types import Floats, Ints
 from qcore.productform._links import Links
 from qcore.productform._loss import Loss, poisson_log_weights

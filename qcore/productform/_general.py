@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from qcore import _checks as check
-from qcore._kernels import productform_events
+from qcore._kernels.productform import events as productform_events
 from qcore._types import Floats, Ints
 from qcore.productform._network import Network, checked_pairs, checked_rates, most_listed
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from qcore._kernels import productform_exact
+from qcore._kernels.productform import exact as productform_exact
 from qcore._types import Bools, Floats, Ints
 from qcore.productform._network import most_listed, too_many_to_list
 
@@ -55,7 +55,7 @@ class Links:
 
     @cached_property
     def stages(self) -> tuple[Int32s, Ints]:
-        """The routes as rows of Stage (see csrc/productform_calls.pxi), and each class's count."""
+        """The routes as rows of Stage (see csrc/productform/calls.pxi), and each class's count."""
         order = np.lexsort((self.need, self.owner))
         need, hops = self.need[order], np.arange(len(order))
         new_class = np.diff(self.owner, prepend=-1) > 0

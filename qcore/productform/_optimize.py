@@ -8,9 +8,10 @@ import numpy as np
 
 from qcore import _checks as check
 from qcore._errors import warn
-from qcore._estimate import Estimate
-from qcore._result import Result
-from qcore._runner import Session, notify
+from qcore._run.recorder import notify
+from qcore._run.result import Result
+from qcore._run.session import Session
+from qcore._stats.estimate import Estimate
 from qcore._types import Path, Rng, State, Workers
 from qcore.productform import _periods
 from qcore.productform._averages import Reading

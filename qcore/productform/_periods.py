@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from qcore._runner import Session
-from qcore._seeds import generator_state
+from qcore._run.session import Session
+from qcore._stats.seeds import generator_state
 from qcore._types import Floats, State
 from qcore.productform import _engines
 from qcore.productform._census import Census

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from qcore._kernels.productform_exact import erlang_b
+from qcore._kernels.productform.exact import erlang_b
 from qcore._types import Floats
 
 

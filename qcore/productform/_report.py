@@ -5,8 +5,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from qcore import _result
-from qcore._estimate import Estimate
+from qcore._run import result as _result
+from qcore._stats.estimate import Estimate
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

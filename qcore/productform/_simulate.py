@@ -6,7 +6,7 @@ import numpy as np
 
 from qcore import _checks as check
 from qcore._errors import warn
-from qcore._runner import Session
+from qcore._run.session import Session
 from qcore._types import Path, Rng, State, Workers
 from qcore.productform._averages import Averages, Reading
 from qcore.productform._census import Census

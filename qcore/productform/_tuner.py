@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
-from qcore import _storage as storage
-from qcore._estimate import Estimate
-from qcore._fingerprint import fingerprint
-from qcore._model import brief
+from qcore._display import brief
+from qcore._run import checkpoints
+from qcore._run.fingerprint import fingerprint
+from qcore._stats.estimate import Estimate
 from qcore._types import Floats, Path, State
 from qcore.productform._network import Network
 from qcore.productform._objectives import Blocking, Objective, Target
@@ -118,11 +118,11 @@ class Tuner:
 
     def save(self, path: Path) -> None:
         """Write what the tuner has learnt to the file `path`, replacing it at once."""
-        storage.save(path, _KIND, self._identity(), self._state)
+        checkpoints.save(path, _KIND, self._identity(), self._state)
 
     def load(self, path: Path) -> Self:
         """Carry on from the file `path`, which a tuner built the same way saved; return self."""
-        self._state = storage.load(path, _KIND, self._identity())[0]
+        self._state = checkpoints.load(path, _KIND, self._identity())[0]
         return self
 
     def __repr__(self) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from qcore._estimate import Estimate
+from qcore._stats.estimate import Estimate
 from qcore._types import Bools, Floats, State
 from qcore.productform._averages import Averages, Reading
 from qcore.productform._census import Census

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
-from qcore._kernels import replay
-from qcore._result import Report
+from qcore._kernels.routing import replay
+from qcore._run.result import Report
 from qcore._types import Floats
 
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from qcore._estimate import Estimate
-from qcore._kernels import replay
-from qcore._laws import Exponential, Law
+from qcore._kernels.routing import replay
+from qcore._stats.estimate import Estimate
+from qcore._stats.laws import Exponential, Law
 from qcore._types import Floats
 from qcore.routing._ladders import with_exponential_arrivals, with_exponential_service
 from qcore.routing._lattice import on_lattices

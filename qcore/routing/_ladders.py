@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import brentq
 
-from qcore._laws import Exponential, Law, Poisson
+from qcore._stats.laws import Exponential, Law, Poisson
 from qcore._types import Floats
 
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from qcore._kernels import routing as kernel
-from qcore._seeds import generator_state
+from qcore._kernels.routing import slots as kernel
+from qcore._stats.seeds import generator_state
 from qcore._types import Floats, State
 from qcore.routing._system import System
 

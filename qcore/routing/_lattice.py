@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 
-from qcore._laws import Law, Poisson
+from qcore._stats.laws import Law, Poisson
 from qcore._types import Floats, Ints
 
 MAX_POINTS = 2**23

@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
-from qcore._kernels import routing as kernel
-from qcore._seeds import numpy_generator
+from qcore._kernels.routing import slots as kernel
+from qcore._stats.seeds import numpy_generator
 from qcore._types import Bools, Floats, State
 from qcore.routing._lanes import LANES, for_all_lanes
 from qcore.routing._memory import diffusion, outlook

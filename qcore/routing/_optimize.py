@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from qcore import _checks as check
-from qcore._result import Result
-from qcore._runner import Session
+from qcore._run.result import Result
+from qcore._run.session import Session
 from qcore._types import Floats, Path, Rng, Workers
 from qcore.routing._bound import require_cycles
 from qcore.routing._lanes import LANES

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from qcore._kernels import routing as kernel
-from qcore._runner import Job
+from qcore._kernels.routing import slots as kernel
+from qcore._run.job import Job
 from qcore._types import Floats, State
 from qcore.routing import _lanes as lanes
 from qcore.routing._bound import failures_needed
@@ -18,7 +18,7 @@ from qcore.routing._system import System
 _FIRST_STEP, _SHRINK, _LAST_STEP = 0.25, 0.8, 1e-4
 
 
-class Cycles(Job):
+class Cycles(Job[State, State]):
     """Runs each queue until its given number of failures, shared out among the lanes."""
 
     def __init__(

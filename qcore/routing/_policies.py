@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
-from qcore._kernels import routing as kernel
+from qcore._kernels.routing import slots as kernel
 from qcore._model import Model
-from qcore._seeds import seed_of
+from qcore._run.session import seed_of
 from qcore._types import Floats, Rng
 
 # Beyond this ratio the flattest server's share of the work would be lost in rounding.

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from qcore._result import Result
-from qcore._runner import Job, Session, notify
-from qcore._seeds import numpy_generator
+from qcore._run.job import Job
+from qcore._run.recorder import notify
+from qcore._run.result import Result
+from qcore._run.session import Session
+from qcore._stats.seeds import numpy_generator
 from qcore._types import Floats, State
 from qcore.routing import _lanes as lanes
 from qcore.routing._lanes import LANES
@@ -16,7 +18,7 @@ from qcore.routing._policies import Policy
 from qcore.routing._system import System
 
 
-class Probe(Job):
+class Probe(Job[State, State]):
     """Runs each of `variants` from its own queues, on common random numbers.
 
     The result holds "means", as (variant, field, server, lane), and the first replica's last

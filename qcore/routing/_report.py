@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from qcore import _result
-from qcore._estimate import Estimate
+from qcore._run import result as _result
+from qcore._stats.estimate import Estimate
 
 
 @dataclass(frozen=True, repr=False)

@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from qcore import _checks as check
-from qcore import _moments as moments
-from qcore._kernels import draws
-from qcore._laws import Exponential
-from qcore._runner import Job, Session
-from qcore._samplers import Samplers
-from qcore._seeds import generator_state, numpy_generator
+from qcore._kernels.common import draws
+from qcore._run.job import Job
+from qcore._run.session import Session
+from qcore._stats import moments
+from qcore._stats.laws import Exponential
+from qcore._stats.samplers import Samplers
+from qcore._stats.seeds import generator_state, numpy_generator
 from qcore._types import Floats, Path, Rng, State, Workers
 from qcore.routing import _lanes as lanes
 from qcore.routing._lanes import LANES
@@ -89,7 +90,7 @@ def warm_up(ahead: Outlook, slots: float) -> int:
     return 1 << int(min(folds * ahead.memory + 4, 1e18)).bit_length()
 
 
-class Measure(Job):
+class Measure(Job[State, State]):
     """About `slots` slots, in lanes that warm up for at most `horizon` slots in all.
 
     Each lane gives one row of averages. Where a trace is too long for a pass a lane, a few lanes

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
-from qcore._kernels import draws
-from qcore._laws import Constant, Law, LawLike, as_law, as_laws, is_law
+from qcore._kernels.common import draws
 from qcore._model import Model
-from qcore._samplers import Samplers
+from qcore._stats.laws import Constant, Law, LawLike, as_law, as_laws, is_law
+from qcore._stats.samplers import Samplers
 from qcore._types import Floats
 from qcore.traces import Trace
 

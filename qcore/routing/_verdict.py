@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
-from qcore import _moments as moments
 from qcore._errors import warn
-from qcore._estimate import Estimate
-from qcore._laws import Law
+from qcore._stats import moments
+from qcore._stats.estimate import Estimate
+from qcore._stats.laws import Law
 from qcore._types import Bools, Floats, State
 from qcore.routing._lanes import LANES
 from qcore.routing._memory import Outlook, batch_size, warn_of_unstable

@@ -10,9 +10,9 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
-from qcore._kernels import routing as kernel
-from qcore._laws import Law
-from qcore._seeds import numpy_generator
+from qcore._kernels.routing import slots as kernel
+from qcore._stats.laws import Law
+from qcore._stats.seeds import numpy_generator
 from qcore._types import Floats, State
 from qcore.routing._lanes import LANES, for_all_lanes
 from qcore.routing._memory import outlook

@@ -45,7 +45,7 @@ def interrupt_after(calls, error=KeyboardInterrupt):
 
 @pytest.mark.parametrize("options", [{"samples": 5e5}, {"samples": 2e5, "method": "scgd"}])
 def test_an_interrupted_search_resumes_to_the_same_bits(tmp_path, monkeypatch, options):
-    monkeypatch.setattr("qcore._runner._OWN_TASK", 0)
+    monkeypatch.setattr("qcore._run.session._OWN_TASK", 0)
     path, whole = tmp_path / "run", minimize(PROBLEM, rng=1, **options)
     with pytest.raises(KeyboardInterrupt):
         minimize(PROBLEM, rng=1, checkpoint=path, callback=interrupt_after(4), **options)

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 from qcore import descent
-from qcore._kernels.laplacian import Laplacian, components
+from qcore._kernels.descent.laplacian import Laplacian, components
 from qcore.descent._settings import read_settings
 from qcore.descent._sweeps import Sweeps
 from tests.descent.networks import dual, incidence, primal, random_network

@@ -12,7 +12,8 @@ import pytest
 from scipy import stats
 
 import qcore
-from qcore import _runner, descent
+from qcore import descent
+from qcore._run import session
 from tests.descent.networks import CAPACITY, EDGES, GAMMA, MEANS, log, small
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -87,7 +88,7 @@ def test_a_tuner_learns_from_its_rows_which_nodes_work(dead):
 @pytest.mark.parametrize("options", OPTIONS)
 @pytest.mark.parametrize("build", [lambda: small(CAPACITY), quartic], ids=["network", "problem"])
 def test_an_interrupted_run_resumes_to_the_same_bits(build, options, tmp_path, monkeypatch):
-    monkeypatch.setattr(_runner, "_OWN_TASK", 0)
+    monkeypatch.setattr(session, "_OWN_TASK", 0)
     problem, path = build(), tmp_path / "run"
     expected = descent.minimize(problem, samples=6000, rng=1, **options)
     with pytest.raises(KeyboardInterrupt):

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from qcore import InputError
 from qcore import productform as pf
-from qcore._kernels import productform_events
+from qcore._kernels.productform import events as productform_events
 from qcore.productform import _engines
 from tests.productform.models import (
     CLOSED,
@@ -186,7 +186,7 @@ def interrupt_at(monkeypatch, call):
         return original(job, state)
 
     monkeypatch.setattr(pf._chains.Chains, "advance", advance)
-    monkeypatch.setattr("qcore._runner._OWN_TASK", 0)
+    monkeypatch.setattr("qcore._run.session._OWN_TASK", 0)
 
 
 def test_a_checkpoint_resumes_and_extends(tmp_path, monkeypatch):

@@ -52,7 +52,9 @@ def test_a_released_pickle_opens_whole_and_works(family, name, entry):
     if entry["keys"]:
         assert set(old.to_dict()) >= set(entry["keys"]) <= set(new.to_dict())
     if entry["fingerprint"]:
-        assert old._digest() == entry["fingerprint"] == new._digest()
+        assert old == new
+        if name != "Constraint":  # which no file holds alone: it goes by its functions' addresses
+            assert old._digest() == entry["fingerprint"]
     np.testing.assert_equal(use(old), use(new))
 
 

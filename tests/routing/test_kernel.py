@@ -8,9 +8,9 @@ from hypothesis.extra.numpy import arrays
 
 import qcore
 from qcore import routing
-from qcore._kernels import routing as kernel
-from qcore._samplers import SUPPLIED
-from qcore._seeds import generator_state
+from qcore._kernels.routing import slots as kernel
+from qcore._stats.samplers import SUPPLIED
+from qcore._stats.seeds import generator_state
 from qcore.routing._lanes import LANES, for_all_lanes
 
 SLOTS = 37

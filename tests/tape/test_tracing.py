@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, special
 
-from qcore._fingerprint import fingerprint
+from qcore._run.fingerprint import fingerprint
 from qcore._sets import Box
 from qcore._tape import Traced, _ufuncs, take, trace
 from qcore._tape._operations import UFUNCS, Op

@@ -1,1 +1,0 @@
-"""Vector kernels built for AVX-512."""

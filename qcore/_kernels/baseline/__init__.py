@@ -1,1 +1,0 @@
-"""Kernels that every processor runs."""

@@ -1,0 +1,104 @@
+"""All that files of earlier releases need from today's code. tests/released/ holds such files.
+
+The first release pickled models whole, under the names of private modules and with everything that
+they had derived. Such a pickle opens in three steps: a module that is gone is imported as a
+stand-in; a name in it gives today's class or else a `Relic`; and `Model.__setstate__` keeps only
+the defining fields, with each relic among them replaced by what its `DEFINITIONS` entry gives.
+"""
+
+import functools
+import importlib
+import sys
+from collections.abc import Callable
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any, ClassVar, Self
+
+# A fingerprint holds the name of a class. Today's name: the one that stored files hold.
+FINGERPRINTED_AS: dict[str, str] = {}
+
+# Each private module that old pickles name, and where its names are today. The others are relics.
+FORMER_MODULES: dict[str, dict[str, str]] = {
+    "qcore._laws": {
+        "Constant": "qcore._stats.laws:Constant",
+        "SciPyLaw": "qcore._stats.laws:SciPyLaw",
+    },
+    "qcore._noise": {},
+    "qcore._samplers": {},
+    "qcore._sets": {},
+    # routing
+    # productform
+    # compositional, and the tape
+    # descent
+    # traces
+}
+
+
+def _source_of(drawn: Any) -> object:
+    """A law of several variables was kept as partial(_joint, law)."""
+    function = drawn._function
+    is_joint = getattr(getattr(function, "func", None), "former", "") == "qcore._noise:_joint"
+    return function.args[0] if is_joint else function
+
+
+# What a relic stands for, in the form that `_model.stored` gives to its successor.
+DEFINITIONS: dict[str, Callable[[Any], object]] = {
+    "qcore._noise:Laws": lambda old: old.laws,
+    "qcore._noise:Observed": lambda old: old.rows,
+    "qcore._noise:Drawn": _source_of,
+}
+
+
+class Relic:
+    """An object of a class that is gone: its attributes, and the `args` that it was made from."""
+
+    former: ClassVar[str]
+    args: tuple[Any, ...]
+
+    def __new__(cls, *args: Any) -> Self:
+        self = super().__new__(cls)
+        self.args = args
+        return self
+
+    def _stored(self) -> object:
+        return DEFINITIONS[self.former](self)
+
+
+@functools.cache
+def _successor(module: str, name: str) -> object:
+    if name.startswith("__"):
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    if name in FORMER_MODULES[module]:
+        home, today = FORMER_MODULES[module][name].split(":")
+        return getattr(importlib.import_module(home), today)
+    return type(name, (Relic,), {"former": f"{module}:{name}"})
+
+
+def former_names(module: str, *names: str) -> None:
+    """For a module that still exists: answer to `names`, which it has lost."""
+
+    def find(name: str) -> object:
+        if name not in names:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        return _successor(module, name)
+
+    vars(sys.modules[module])["__getattr__"] = find
+
+
+class FormerModules:
+    """The last finder on `sys.meta_path`, so it is asked only for modules that do not exist."""
+
+    @classmethod
+    def find_spec(cls, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        return ModuleSpec(name, cls) if name in FORMER_MODULES else None  # type: ignore[arg-type]
+
+    @staticmethod
+    def create_module(spec: ModuleSpec) -> None:
+        return None
+
+    @staticmethod
+    def exec_module(module: ModuleType) -> None:
+        vars(module)["__getattr__"] = functools.partial(_successor, module.__name__)
+
+
+sys.meta_path.append(FormerModules)

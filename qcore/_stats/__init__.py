@@ -1,0 +1,5 @@
+"""Randomness in, error bars out.
+
+In: `laws`, the `samplers` that kernels draw them with, rows of `noise`, and `seeds`. Out: the
+`moments` of independent lanes, `cross_fitting` on observed rows, and the `estimate`.
+"""

@@ -1,0 +1,133 @@
+"""Laws in the form that kernels draw from: see csrc/common/include/samplers.h."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from qcore._kernels.common import draws
+from qcore._stats.laws import Exponential, Law, Poisson
+from qcore._types import Bools, Floats, Ints, Words
+
+CONSTANT, EXPONENTIAL, POISSON, ALIAS, DIRECT_TABLE, BYTE_TABLE, UNIFORM, SUPPLIED = range(8)
+_DIRECT = 1024
+_COLUMNS, _ROWS, _MISS = 16, 256, 255
+_LARGEST_TABLED_POISSON = 1e5  # above this, a table no longer fits the cache
+
+
+class Samplers:
+    """`laws` has one `Law` struct a row, and `tables` holds the tables that they point to.
+
+    A SciPy law without a short list of values is SUPPLIED: Python draws it with `supply`, by
+    SciPy's own method, so its tail stays whole.
+    """
+
+    def __init__(self, laws: Sequence[Law]) -> None:
+        self.supplied: list[Law] = []
+        self._parts = [np.zeros(1)]
+        self._used = 1
+        known: dict[object, tuple[int, ...]] = {}
+        rows = []
+        for law in laws:
+            key: object = law.mean if isinstance(law, Poisson) else (id(law),)
+            if isinstance(law, Exponential) and law.mean:
+                key = Exponential
+            if key not in known or known[key][0] == SUPPLIED:
+                known[key] = self._describe(law)
+            rows.append(known[key])
+        self.laws = np.array(rows, np.int64)
+        self.laws.view(np.float64)[:, 1] = [law.mean for law in laws]
+        self.tables = np.concatenate(self._parts)
+        del self._parts
+
+    def _describe(self, law: Law) -> tuple[int, ...]:
+        """Its kind, a place for its mean, where its two tables start, and the alias bits."""
+        if law._bounds[0] == law._bounds[1]:
+            return CONSTANT, 0, 0, 0, 0
+        if isinstance(law, Exponential):
+            return self._tabled(EXPONENTIAL, *_ziggurat())
+        if isinstance(law, Poisson) and law.mean > _LARGEST_TABLED_POISSON:
+            return POISSON, 0, 0, 0, 0
+        if law._atoms is not None:
+            return self._tabled(*_tables(*law._atoms))
+        self.supplied.append(law)
+        return SUPPLIED, 0, 0, len(self.supplied) - 1, 0
+
+    def _tabled(self, kind: int, table: Floats, alias: Floats) -> tuple[int, ...]:
+        return kind, 0, self._add(table), self._add(alias.ravel()), len(alias).bit_length() - 1
+
+    def _add(self, table: Floats) -> int:
+        self._parts.append(table)
+        self._used += len(table)
+        return self._used - len(table)
+
+    def supply(self, generator: Words, size: int) -> Floats:
+        """`size` draws of each supplied law, one law a row, seeded from a kernel's generator."""
+        out = np.empty((len(self.supplied), size))
+        if self.supplied:
+            seed = np.empty(8, np.uint64)
+            draws.words(generator, seed)
+            rng = np.random.default_rng(seed)
+            for row, law in zip(out, self.supplied, strict=True):
+                row[:] = law._sample(rng, size) + 0.0
+                if not np.isfinite(row).all():
+                    raise ValueError(f"the law {law!r} gave a draw that is not finite")
+        return out
+
+    def draw(self, generator: Words, index: int, size: int) -> Floats:
+        """`size` draws of one law."""
+        kind, *_, row, _ = self.laws[index]
+        if kind == SUPPLIED:
+            return self.supply(generator, size)[row]  # type: ignore[no-any-return]
+        out = np.empty(size)
+        draws.fill(generator, self.laws[index], self.tables, out)
+        return out
+
+
+@functools.cache
+def _ziggurat() -> tuple[Floats, Floats]:
+    widths, masses = draws.ziggurat()
+    spans = -np.diff(np.maximum(widths, 0), prepend=widths[0])
+    table = np.append(widths, [draws.exp(-span) for span in spans])
+    return table, draws.alias_table(np.arange(len(masses), dtype=np.float64), masses)
+
+
+def _tables(values: Floats, mass: Floats) -> tuple[int, Floats, Floats]:
+    """The fastest kind of table that misses seldom enough, and the alias table for its misses."""
+    values = np.ascontiguousarray(values, np.float64) + 0.0  # a sign bit may serve as a flag
+    small = (values == np.floor(values)) & (values >= 0) & (values < _MISS)
+    likeliest = np.argsort(-mass * small, kind="stable")[: _COLUMNS - 1]
+    chosen = np.zeros(len(values), bool)
+    chosen[likeliest] = small[likeliest]
+    cells, rest = _share_out(mass, chosen, _COLUMNS * _ROWS)
+    if cells.sum() >= 0.98 * _COLUMNS * _ROWS:
+        return BYTE_TABLE, _byte_table(values, cells), draws.alias_table(values, rest)
+    cells, rest = _share_out(mass, values >= 0, _DIRECT)
+    if cells.sum() >= 0.96 * _DIRECT:
+        table = np.append(np.repeat(values, cells), np.full(_DIRECT - cells.sum(), -1.0))
+        return DIRECT_TABLE, table, draws.alias_table(values, rest)
+    return ALIAS, np.empty(0), draws.alias_table(values, np.ascontiguousarray(mass))
+
+
+def _share_out(mass: Floats, chosen: Bools, size: int) -> tuple[Ints, Floats]:
+    """Whole cells for the chosen values, and what remains of every value's mass."""
+    cells = np.floor(mass * size * chosen).astype(np.int64)
+    if cells.sum() == size:  # always leave a miss, since rounding may hide a tiny tail
+        cells[cells.argmax()] -= 1
+    return cells, mass * size - cells
+
+
+def _byte_table(values: Floats, cells: Ints) -> Floats:
+    """Walker's pairing, in whole cells: a column takes the rarest value and tops up from the most
+    common."""
+    stock = [[int(n), int(value)] for n, value in zip(cells, values, strict=True) if n]
+    stock.append([_COLUMNS * _ROWS - int(cells.sum()), _MISS])
+    stock += [[0, _MISS] for _ in range(_COLUMNS - len(stock))]
+    table = np.empty((3, _COLUMNS), np.uint8)
+    for column in range(_COLUMNS):
+        stock.sort()
+        count, value = stock.pop(0)
+        donor = stock[-1] if stock else [0, value]
+        donor[0] -= _ROWS - count
+        table[:, column] = (count - 1, value, donor[1]) if count else (0, donor[1], donor[1])
+    return table.ravel().view(np.float64)
