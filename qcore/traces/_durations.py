@@ -43,7 +43,7 @@ _SPELLINGS = {
 }
 _NUMBER = r"(?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(?:e[+-]?\d{1,2})?"
 _TERM = re.compile(rf"({_NUMBER})\s*([^\W\d]+)\s*")
-_LONGEST = 2**62
+_LONGEST = 2**62  # nanoseconds, or 146 years: half of what an int64 holds
 
 
 def unit_named(word: str) -> str | None:
@@ -101,6 +101,11 @@ def _parse(text: str) -> Fraction | None:
         total += Fraction(term[1]) * UNITS[unit]
         position = term.end()
     return total
+
+
+def spell_ns(length: int) -> str:
+    """`spell`, for a length in nanoseconds."""
+    return spell(length / SECOND)
 
 
 def spell(length: float) -> str:

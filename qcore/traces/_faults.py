@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+# Both are chosen to keep a message to a few lines.
+_LONGEST_QUOTE = 60
+_MOST_LISTED = 12
+
 
 class UnreadableError(Exception):
     """A fault in the input. `read_trace` adds the file's name and raises `InputError`."""
@@ -22,13 +26,14 @@ def plain(text: str) -> str:
 def quote(cell: object) -> str:
     """Quote a cell or a column name on one short line."""
     text = str(cell).strip()
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    return repr(text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "...")
 
 
 def listing(names: Iterable[str]) -> str:
     """Quote the first dozen names."""
     quoted = [quote(name) for name in names]
-    return ", ".join(quoted[:12]) + (f" and {len(quoted) - 12} more" if len(quoted) > 12 else "")
+    more = len(quoted) - _MOST_LISTED
+    return ", ".join(quoted[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
 
 
 def option(name: str, value: str | bool | None = None) -> str:

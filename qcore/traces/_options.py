@@ -25,6 +25,11 @@ class Options:
     cumulative: bool | None = None
     gaps: str = "zero"
 
+    @property
+    def says_counts(self) -> bool:
+        """Whether the caller said that a row stands for an interval."""
+        return bool(self.cumulative) or self.kind == "counts"
+
 
 def check_options(**given: Any) -> Options:
     """Check the keywords of `read_trace` and bring each into one form."""

@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
 from typing import IO, TYPE_CHECKING, Any, Literal
 
-import numpy as np
-
 from qcore import _checks as check
-from qcore._errors import InputError, warn
 from qcore._types import Path
 from qcore.traces._durations import Duration
-from qcore.traces._faults import UnreadableError, plain
-from qcore.traces._options import Options, check_options
+from qcore.traces._options import check_options
 from qcore.traces._trace import Trace
 
 if TYPE_CHECKING:
@@ -70,46 +65,6 @@ def read_trace(
     )
     progress = check.flag(progress, "progress")
 
-    from qcore.traces._interpret import Interpreter
-    from qcore.traces._sources import is_frame, name_of, open_table
+    from qcore.traces import _stages
 
-    name = name_of(source)
-    try:
-        with ExitStack() as stack:
-            interpreter = Interpreter(name, open_table(source, stack, progress=progress), options)
-            trace = interpreter.trace()
-    except UnreadableError as error:
-        place = "position" if is_frame(source) else "line"
-        where = "" if error.line is None else f", {place} {error.line}"
-        raise InputError(f"{plain(name)}{where}: {error.cause}") from error.__cause__
-    for message in interpreter.warnings:
-        warn(f"{plain(name)}: {message}")
-    return trace
-
-
-def count_times(times: Any, slot: int) -> Trace:
-    """The work of `Trace.from_times`, with the slot in nanoseconds."""
-    import pandas as pd
-
-    from qcore.traces._frames import frame_table
-    from qcore.traces._interpret import Interpreter
-
-    try:
-        flat = np.ndim(times) == 1
-    except ValueError:  # rows of unequal length
-        flat = False
-    if not flat:
-        raise TypeError(f"times must be a list of times, not {check.show(times)}")
-    if len(times) == 0:
-        raise ValueError("times is empty")
-    column = pd.Series(times).reset_index(drop=True).rename("times")
-    options = Options(slot=slot, kind="events", time=("times",), unit="s")
-    try:
-        interpreter = Interpreter("times", frame_table(column), options)
-        trace = interpreter.trace()
-    except UnreadableError as error:
-        where = "" if error.line is None else f"[{error.line}]"
-        raise ValueError(f"times{where}: {error.cause}") from None
-    for message in interpreter.warnings:
-        warn(f"times: {message}")
-    return trace
+    return Trace._adopt(_stages.read(source, options, progress=progress))

@@ -13,41 +13,8 @@ from qcore import _checks as check
 from qcore._model import Model
 from qcore._types import Floats
 from qcore.traces._durations import SECOND, Duration, nanoseconds, spell
-from qcore.traces._faults import counted, plain, quote
-
-MAX_SLOTS = 100_000_000
-
-
-@dataclasses.dataclass(frozen=True)
-class Reading:
-    """How a file was understood."""
-
-    source: str
-    format: str
-    kind: str  # "events", "counts" or "numbers"
-    rows: int
-    time: str | None  # the column
-    times: str | None  # what its cells are
-    value: str | None
-    cumulative: bool
-    missing: int  # intervals without a row
-    remarks: tuple[str, ...]
-
-    def meaning(self) -> str:
-        """Say what a row stands for."""
-        if self.cumulative:
-            return f"a running counter in column {quote(self.value)}"
-        if self.kind == "events":
-            return f"events, sized by column {quote(self.value)}" if self.value else "events"
-        return f"{self.kind} in column {quote(self.value)}"
-
-    def clock(self) -> str:
-        """Say where the times came from."""
-        return f"{self.times}, from {quote(self.time)}" if self.time else "none, one row a slot"
-
-    def __str__(self) -> str:
-        what = f"{plain(self.source)} ({self.format}): {counted(self.rows, 'row')}"
-        return "; ".join([f"{what} of {self.meaning()}", f"times: {self.clock()}", *self.remarks])
+from qcore.traces._faults import counted
+from qcore.traces._reading import MAX_SLOTS, Reading, Slotted
 
 
 class Trace(Model):
@@ -63,7 +30,10 @@ class Trace(Model):
 
     __module__ = "qcore"
     _fields = ("values", "slot")
-    _reading: Reading | None = None
+    _labels = ("start", "_reading")
+    _reading: Reading | None = (
+        None  # pickles of the first release look for `Reading` in this module
+    )
     values: Floats
     slot: float
     start: datetime | float | None
@@ -88,11 +58,15 @@ class Trace(Model):
             start = check.number(start, "start")
         self._set(values=array, slot=nanoseconds(slot, "slot") / SECOND, start=start)
 
+    def _rebuild(self, **fields: Any) -> None:
+        reading = fields.pop("_reading", None)
+        super()._rebuild(**fields)
+        self._set(_reading=reading and Reading(**reading))
+
     @classmethod
-    def _adopt(
-        cls, values: Floats, slot: float, start: datetime | float | None, reading: Reading
-    ) -> Trace:
+    def _adopt(cls, slotted: Slotted) -> Trace:
         """Wrap values that are known to be sound, without copying them."""
+        values, slot, start, reading = slotted
         trace = cls.__new__(cls)
         trace._set(values=check.frozen(values), slot=slot, start=start, _reading=reading)
         return trace
@@ -104,9 +78,9 @@ class Trace(Model):
         `times` holds the time of each event, in any order: seconds, datetimes, timedeltas or
         dates as text. `slot` is the length of a slot. The first starts at the earliest time.
         """
-        from qcore.traces._read import count_times
+        from qcore.traces import _stages  # loads pandas
 
-        return count_times(times, nanoseconds(slot, "slot"))
+        return cls._adopt(_stages.count_times(times, nanoseconds(slot, "slot")))
 
     def __len__(self) -> int:
         return len(self.values)

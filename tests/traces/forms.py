@@ -140,3 +140,29 @@ def read(content, **options):
 
 def values(content, **options):
     return read(content, **options).values.tolist()
+
+
+EVENTS, PER_SLOT = events()
+MINUTES, COUNTS = counts()
+EVENT_ROWS, COUNT_ROWS = event_rows(EVENTS), count_rows(MINUTES, COUNTS)
+
+
+def dotted(number):
+    return f"{number:,}".replace(",", ".")
+
+
+def check_both(save):
+    assert values(save(EVENT_ROWS), slot="10s") == PER_SLOT
+    trace = read(save(COUNT_ROWS))
+    assert (trace.values.tolist(), trace.slot) == (COUNTS, 60)
+
+
+def changed(line, column, cell):
+    rows = [list(row) for row in COUNT_ROWS]
+    rows[line - 1][column] = cell
+    return rows
+
+
+def minutes(marks, amounts, name="requests"):
+    times = [START + timedelta(minutes=mark) for mark in marks]
+    return [["time", name], *count_rows(times, amounts)[1:]]

@@ -76,7 +76,7 @@ def damaged(rng):
 
 
 def test_damage_gives_a_sound_trace_or_one_clear_line(monkeypatch):
-    monkeypatch.setattr("qcore.traces._slots.MAX_SLOTS", 10**6)
+    monkeypatch.setattr("qcore.traces._meaning.slots.MAX_SLOTS", 10**6)
     for seed in range(3 * CASES):
         data, options = damaged(random.Random(seed))
         with warnings.catch_warnings():

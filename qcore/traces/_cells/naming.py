@@ -1,0 +1,111 @@
+"""What the name of a column says about it."""
+
+from __future__ import annotations
+
+import re
+from enum import IntEnum
+
+from qcore.traces._durations import unit_named
+
+_TIME = frozenset({"time", "timestamp", "datetime", "date", "ts", "t", "epoch", "unixtime"})
+_TIME_FILLER = frozenset({"stamp", "utc", "gmt", "local", "unix", "iso", "iso8601", "in", "and"})
+_MOMENT = frozenset(
+    {"timestamp", "epoch", "ts", "arrival", "arrived", "start", "at", "when", "received", "created"}
+)
+_LENGTH = frozenset(
+    {"response", "upstream", "service", "processing", "wait", "taken", "duration", "latency"}
+    | {"inter", "rate", "total", "count", "cpu", "connect", "run", "queue"}
+)
+_STEP = frozenset({"slot", "step", "interval", "period", "tick", "bin"})
+_COUNT = frozenset(
+    {"count", "counts", "cnt", "requests", "reqs", "hits", "arrivals", "calls", "queries"}
+    | {"events", "jobs", "visits", "views", "rps", "qps"}
+)
+_SIZE = frozenset({"bytes", "byte", "size", "length", "len", "tokens", "token"})
+_DAY_PARTS = {"hour": "h", "hr": "h", "hh": "h", "minute": "min", "min": "min", "second": "s"}
+_DAY_FILLER = frozenset({"of", "day", "start", "beginning", "ending", "utc", "gmt", "local"})
+_LABEL = frozenset({"id", "index", "idx", "row", "status", "code", "port", "pid", "seq"})
+
+
+class Claim(IntEnum):
+    """How plainly a name says that its column holds the time."""
+
+    NONE = 0
+    POSSIBLE = 1
+    PLAIN = 2
+
+
+def words(name: str) -> list[str]:
+    """Split a name at punctuation and at the humps of camel case."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+
+
+def time_claim(name: str) -> Claim:
+    """Grade a name: ``timestamp`` is plain, ``arrival`` possible, ``wait_time`` neither."""
+    parts = words(name)
+    core = {word for word in parts if word not in _TIME_FILLER and not unit_named(word)}
+    if core and core <= _TIME:
+        return Claim.PLAIN
+    if core & _LENGTH:
+        return Claim.NONE
+    bare_unit = not core and any(len(word) > 1 and unit_named(word) for word in parts)
+    elapsed = core in ({"elapsed"}, {"offset"}) or core == {"elapsed", "time"}
+    return Claim(bool(core & _MOMENT) or bare_unit or elapsed or is_step(name))
+
+
+def is_time(name: str) -> bool:
+    """Tell whether a name says "the time"."""
+    return time_claim(name) == Claim.PLAIN
+
+
+def unit_in(name: str) -> str | None:
+    """Return the unit that a name such as ``time_ms`` or ``Time (s)`` states."""
+    units = [unit_named(word) for word in words(name) if word not in ("m", "d")]
+    return next(filter(None, units), None)
+
+
+def part_of_day(name: str) -> str | None:
+    """Return the unit of a column such as ``hour`` or ``minute_of_day`` that goes with a date."""
+    return _DAY_PARTS.get(" ".join(word for word in words(name) if word not in _DAY_FILLER))
+
+
+def is_step(name: str) -> bool:
+    """Tell whether a name stands for the number of a slot."""
+    return " ".join(words(name)) in _STEP
+
+
+def is_count(name: str) -> bool:
+    """Tell whether a name stands for a number of requests."""
+    parts = words(name)
+    if parts in (["value"], ["n"], ["total"], ["load"], ["work"]):
+        return True
+    if "count" in parts and {"token", "retry", "byte", "word", "item"} & set(parts):
+        return False  # the size of one request
+    return bool(_COUNT.intersection(parts)) and not is_label(name)
+
+
+def is_size(name: str) -> bool:
+    """Tell whether a name stands for how large a request was."""
+    return bool(_SIZE.intersection(words(name)))
+
+
+def is_duration(name: str) -> bool:
+    """Tell whether a name stands for how long a request took."""
+    parts = set(words(name))
+    return bool(parts & {"latency", "duration", "rtt"}) or {"response", "time"} <= parts
+
+
+def is_label(name: str) -> bool:
+    """Tell whether a name stands for numbers that it makes no sense to add up."""
+    parts = words(name)
+    return name == "#" or parts in (["no"], ["nr"]) or bool(parts and parts[-1] in _LABEL)
+
+
+def holds_a_time(name: str) -> bool:
+    """Tell whether a name has a time of day, or seconds since 1970, in it."""
+    return re.search(r"\d:\d\d:\d\d|\d{10}", name) is not None
+
+
+def is_unnamed(name: str) -> bool:
+    """Tell whether a name is a mere placeholder."""
+    return re.fullmatch(r"column\d+|Unnamed: \d+|\d+", name) is not None

@@ -1,0 +1,239 @@
+"""A column of times, read into whole nanoseconds."""
+
+from __future__ import annotations
+
+import re
+from datetime import datetime
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from qcore._types import Floats, Ints
+from qcore.traces._cells import dates, naming
+from qcore.traces._cells.arrays import Cells, as_texts
+from qcore.traces._cells.dates import EPOCH_SECONDS, MISSING, epoch_unit
+from qcore.traces._cells.numbers import Numbers
+from qcore.traces._durations import DAY, SECOND, UNIT_NAMES, UNITS, spell
+from qcore.traces._faults import UnreadableError, option, quote
+
+_PRESENT_SECONDS = (1_420_070_400, 2_208_988_800)  # 2015 to 2040
+_SERIAL_DAYS = (32_874, 55_153)  # 1990 to 2050, as spreadsheets count days
+_SERIAL_1970 = 25_569  # days from 30 December 1899, where spreadsheets start
+_LONG_INTEGER = re.compile(r" *[0-9]{16,19} *")  # a float holds 15 digits, an int64 19
+_REACH = 9e18  # nanoseconds either side of zero that an int64 holds
+
+
+class Clock(Protocol):
+    """Reads the cells of a time column, chunk after chunk."""
+
+    warnings: list[str]
+
+    @property
+    def kinds(self) -> str:
+        """The dtype kinds that a CSV parser may turn the column into."""
+
+    def read(self, cells: Cells) -> list[Ints]:
+        """Return one reading, or two while it is open whether the day comes first.
+
+        A cell that is not a time is `MISSING`.
+        """
+
+    def true_reading(self) -> int:
+        """After the last chunk, say which of two readings holds."""
+
+    def moment(self, time: int) -> datetime | float:
+        """Turn a reading back into a date, or into seconds if the column has no dates."""
+
+    def __str__(self) -> str:
+        """Say how the times were understood."""
+
+
+class DateClock:
+    """Dates, as text or as pandas holds them."""
+
+    def __init__(self, dayfirst: bool | None, *, plain: bool) -> None:
+        self.kinds = "M" if plain else ""
+        self.warnings: list[str] = []
+        self._dayfirst = dayfirst
+        self._two_ways = False
+        self._doubt: tuple[int, str] | None = None
+        self._zone: str | None = None
+        self._last = 0
+
+    def read(self, cells: Cells) -> list[Ints]:
+        if cells.dtype.kind == "M":
+            self._check_zone(dates.OFFSET if cells.dt.tz else dates.NO_ZONE, cells, 0)
+            moments = cells.dt.tz_convert(None) if cells.dt.tz else cells
+            return [dates.since_1970(moments.to_numpy())]
+        cells = as_texts(cells)
+        texts = cells.to_numpy()
+        orders = [False, True] if self._dayfirst is None else [self._dayfirst]
+        readings = [np.full(len(texts), MISSING) for _ in orders]
+        for style, at in dates.by_style(texts):
+            self._check_zone(style.zone, cells, at[0])
+            self._two_ways |= style.two_ways
+            times = None
+            for dayfirst, reading in zip(orders, readings, strict=True):
+                if times is None or style.two_ways:
+                    times = dates.parse(texts[at], style, dayfirst)
+                reading[at] = times
+        if self._zone == dates.NO_DATE:
+            self._check_midnight(readings[0], cells)
+        return self._narrow(readings, cells) if len(readings) == 2 else readings
+
+    def _check_zone(self, zone: str, cells: Cells, at: int) -> None:
+        self._zone = self._zone or zone
+        if zone != self._zone:
+            raise UnreadableError(
+                f"the time {quote(cells.iloc[at])} has {zone} but earlier ones have "
+                f"{self._zone}, so the time between them is unknown",
+                cells.index[at],
+            )
+
+    def _check_midnight(self, times: Ints, cells: Cells) -> None:
+        at = np.flatnonzero(times != MISSING)
+        backwards = np.diff(times[at], prepend=self._last) < -DAY // 2
+        if backwards.any():
+            first = at[np.argmax(backwards)]
+            raise UnreadableError(
+                f"the time {quote(cells.iloc[first])} seems to pass midnight, and has no date",
+                cells.index[first],
+            )
+        self._last = times[at[-1]] if at.size else self._last
+
+    def _narrow(self, readings: list[Ints], cells: Cells) -> list[Ints]:
+        """Keep both readings only while they differ and no cell rules one out."""
+        month_first, day_first = readings
+        telling = (month_first == MISSING) != (day_first == MISSING)
+        if telling.any():
+            self._dayfirst = bool(month_first[np.argmax(telling)] == MISSING)
+            return [readings[self._dayfirst]]
+        differ = month_first != day_first
+        if not differ.any():
+            return [month_first]
+        at = int(np.argmax(differ))
+        self._doubt = self._doubt or (cells.index[at], cells.iloc[at])
+        return readings
+
+    def true_reading(self) -> int:
+        if self._dayfirst is None and self._doubt:
+            line, cell = self._doubt
+            raise UnreadableError(
+                f"no row settles whether {quote(cell)} has the day or the month first; "
+                f"pass {option('dayfirst', True)} or {option('dayfirst', False)}",
+                line,
+            )
+        return int(bool(self._dayfirst))
+
+    def moment(self, time: int) -> datetime | float:
+        if self._zone == dates.NO_DATE:
+            return time / SECOND
+        return pd.Timestamp(time, tz="UTC" if self._zone == dates.OFFSET else None)
+
+    def __str__(self) -> str:
+        if self._zone == dates.NO_DATE:
+            return "times of day"
+        order = f", {'day' if self._dayfirst else 'month'} first" if self._two_ways else ""
+        return f"dates {'with' if self._zone == dates.OFFSET else 'without'} a zone{order}"
+
+
+class NumberClock:
+    """Numbers of some unit, since 1970 or since an unknown start."""
+
+    def __init__(
+        self, numbers: Numbers, unit: int, *, epoch: bool = False, assumed: bool = False
+    ) -> None:
+        self.warnings: list[str] = []
+        self._assumed = assumed
+        self._numbers = numbers
+        self._unit = unit
+        self._epoch = epoch
+        self._serial = epoch and unit == DAY
+
+    @property
+    def kinds(self) -> str:
+        return self._numbers.kinds
+
+    def read(self, cells: Cells) -> list[Ints]:
+        if cells.dtype == object and any(map(_LONG_INTEGER.fullmatch, cells.tolist())):
+            return [self._read_long(cells)]
+        values = self._numbers.read(cells)
+        valid = np.abs(values) < _REACH / self._unit
+        if cells.dtype.kind in "iu":
+            times = np.where(valid, cells.to_numpy(), 0).astype(np.int64) * self._unit
+        else:
+            times = self._round(np.where(valid, values, 0))
+        return [np.where(valid, times - self._serial * _SERIAL_1970 * DAY, MISSING)]
+
+    def _read_long(self, cells: Cells) -> Ints:
+        """Read text in which some integers have more digits than a float holds."""
+        long = cells.str.fullmatch(_LONG_INTEGER.pattern).to_numpy(dtype=bool)
+        times = np.empty(len(cells), dtype=np.int64)
+        times[long] = self.read(cells[long].map(int).astype(np.uint64))[0]
+        if not long.all():
+            times[~long] = self.read(cells[~long])[0]
+        return times
+
+    def _round(self, values: Floats) -> Ints:
+        """Round to the last decimal that a float holds, so that 1700000000.3 stays just that."""
+        blur = np.maximum(2 * np.spacing(np.abs(values)) * self._unit, 1)
+        grain = UNITS["ms"] if self._serial else 10 ** np.ceil(np.log10(blur)).astype(np.int64)
+        whole = np.floor(values)
+        grains = np.rint((values - whole) * self._unit / grain).astype(np.int64)
+        times: Ints = whole.astype(np.int64) * self._unit + grains * grain
+        return times
+
+    def true_reading(self) -> int:
+        return 0
+
+    def moment(self, time: int) -> datetime | float:
+        if not self._epoch:
+            return time / SECOND
+        return pd.Timestamp(time, tz=None if self._serial else "UTC")
+
+    def __str__(self) -> str:
+        if self._serial:
+            return "spreadsheet dates"
+        names = {size: UNIT_NAMES[unit] for unit, size in UNITS.items()}
+        unit = names.get(self._unit) or f"steps of {spell(self._unit / SECOND)}"
+        if self._assumed:
+            return f"{unit}, assumed for want of {option('unit')}"
+        return f"{unit} since 1970" if self._epoch else unit
+
+
+def number_clock(
+    name: str, sample: Cells, numbers: Numbers, unit: str | None, slot: int | None
+) -> NumberClock:
+    """Choose the unit of numeric times from the option, the column's name and their size."""
+    values = numbers.read(sample)
+    values = np.sort(values[np.isfinite(values)])
+    typical = float(values[len(values) // 2]) if values.size else 0.0
+    serial = _SERIAL_DAYS[0] <= typical < _SERIAL_DAYS[1] and values[0] > _SERIAL_1970
+    recent, named = epoch_unit(typical), naming.unit_in(name)
+    # A longer unit would put the times millennia away: such an "hour" says how they are grouped.
+    if not unit and recent and named and UNITS[named] < UNITS[recent]:
+        clock = NumberClock(numbers, UNITS[named])
+        if _PRESENT_SECONDS[0] <= typical * UNITS[recent] / SECOND < _PRESENT_SECONDS[1]:
+            clock.warnings.append(
+                f"the times in column {quote(name)} were taken as {UNIT_NAMES[named]}, as its "
+                f"name says, but they look like {UNIT_NAMES[recent]} since 1970; "
+                f"pass {option('unit', named)} or {option('unit', recent)}"
+            )
+        return clock
+    unit = unit or recent or named
+    if unit:
+        return NumberClock(numbers, UNITS[unit], epoch=unit == recent or (serial and unit == "d"))
+    if naming.is_step(name):
+        return NumberClock(numbers, slot or SECOND)
+    if serial:
+        raise UnreadableError(
+            f"times such as {typical:.10g} in column {quote(name)} may be spreadsheet dates or "
+            f"seconds; pass {option('unit', 'd')} or {option('unit', 's')}"
+        )
+    if abs(typical) >= EPOCH_SECONDS[1]:
+        raise UnreadableError(
+            f"the unit of times such as {typical:.0f} in column {quote(name)} is unclear; "
+            f"pass {option('unit')}"
+        )
+    return NumberClock(numbers, SECOND, assumed=True)

@@ -1,0 +1,56 @@
+"""What reading a file comes to: work per slot, and an account of how the file was understood."""
+
+from __future__ import annotations
+
+import dataclasses
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from qcore._types import Floats
+from qcore.traces._faults import counted, plain, quote
+
+MAX_SLOTS = 100_000_000  # chosen: 800 MB of float64, or three years in seconds
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """How a file was understood."""
+
+    source: str
+    format: str
+    kind: str  # "events", "counts" or "numbers"
+    rows: int
+    time: str | None  # the column
+    times: str | None  # what its cells are
+    value: str | None
+    cumulative: bool
+    missing: int  # intervals without a row
+    remarks: tuple[str, ...]
+
+    def _stored(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    def meaning(self) -> str:
+        """Say what a row stands for."""
+        if self.cumulative:
+            return f"a running counter in column {quote(self.value)}"
+        if self.kind == "events":
+            return f"events, sized by column {quote(self.value)}" if self.value else "events"
+        return f"{self.kind} in column {quote(self.value)}"
+
+    def clock(self) -> str:
+        """Say where the times came from."""
+        return f"{self.times}, from {quote(self.time)}" if self.time else "none, one row a slot"
+
+    def __str__(self) -> str:
+        what = f"{plain(self.source)} ({self.format}): {counted(self.rows, 'row')}"
+        return "; ".join([f"{what} of {self.meaning()}", f"times: {self.clock()}", *self.remarks])
+
+
+class Slotted(NamedTuple):
+    """The makings of a `Trace`."""
+
+    values: Floats
+    slot: float  # seconds
+    start: datetime | float | None
+    reading: Reading
