@@ -14,8 +14,12 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 # A fingerprint holds the name of a class. Today's name: the one that stored files hold.
-FINGERPRINTED_AS: dict[str, str] = {}
+FINGERPRINTED_AS: dict[str, str] = {
+    "Joined": "_Mixed",
+}
 
 # Each private module that old pickles name, and where its names are today. The others are relics.
 FORMER_MODULES: dict[str, dict[str, str]] = {
@@ -29,6 +33,12 @@ FORMER_MODULES: dict[str, dict[str, str]] = {
     # routing
     # productform
     # compositional, and the tape
+    "qcore._tape._function": {},
+    "qcore._tape._graph": {},
+    "qcore._tape._opaque": {},
+    "qcore._tape._operations": {"Op": "qcore._tape.graph.operations:Op"},
+    "qcore._tape._tracer": {"take": "qcore.compositional:take"},
+    "qcore.compositional._joined": {},
     # descent
     # traces
 }
@@ -41,11 +51,54 @@ def _source_of(drawn: Any) -> object:
     return function.args[0] if is_joint else function
 
 
+def _traced_record(old: Any) -> object:
+    """A function was kept with its graph whole. This is version 1 of its record."""
+    return {
+        "version": 1,
+        "kind": "traced",
+        "name": old.name,
+        "inputs": old.inputs,
+        "columns": old.columns,
+        "graph": {
+            "nodes": np.array(old._graph.nodes, np.int32),
+            "constants": np.array(list(old._graph.values.values())),
+            "tables": np.array(old._graph.tables, float),
+        },
+        "outputs": np.array(old._outputs, np.int32),
+        "kinks": sorted(map(int, old.kinks)),
+        "digest": old._digest,
+    }
+
+
+def _opaque_record(old: Any) -> object:
+    return {
+        "version": 1,
+        "kind": "opaque",
+        "name": old.name,
+        "function": old._function,
+        "derivative": old._derivative,
+        "derivative_name": old._derivative_name,
+        "domain": old._domain,
+        "lengths": [part.stop - part.start for part in old._parts],
+        "columns": old.columns,
+        "size": old.size,
+        "typical": old._typical,
+    }
+
+
+def _joined_record(old: Any) -> object:
+    parts = [(function._stored(), reads) for function, reads in old._parts]
+    return {"version": 1, "kind": "joined", "name": old.name, "inputs": old.inputs, "parts": parts}
+
+
 # What a relic stands for, in the form that `_model.stored` gives to its successor.
 DEFINITIONS: dict[str, Callable[[Any], object]] = {
     "qcore._noise:Laws": lambda old: old.laws,
     "qcore._noise:Observed": lambda old: old.rows,
     "qcore._noise:Drawn": _source_of,
+    "qcore._tape._function:Traced": _traced_record,
+    "qcore._tape._opaque:Opaque": _opaque_record,
+    "qcore.compositional._joined:_Mixed": _joined_record,
 }
 
 

@@ -1,4 +1,4 @@
-"""The interpreter of compiled tapes. qcore/_tape/_compile.py describes the code.
+"""The interpreter of compiled tapes. qcore/_tape/backends/bytecode.py describes the code.
 
 What is the same in every row runs on scalars. The rest runs on blocks of rows in vector lanes,
 so one dispatch serves a whole block.
@@ -48,7 +48,7 @@ cdef enum:
     LANES = 8  # partial sums of a mean, whatever WIDTH is
 
 
-cdef enum Op:  # as in qcore/_tape/_operations.py
+cdef enum Op:  # as in qcore/_tape/graph/operations.py
     CONSTANT, INPUT, COLUMN, MEAN, MEAN_PRODUCT, STORE, SELECT, TAKE
     ADD, SUBTRACT, MULTIPLY, CHAIN, DIVIDE, MINIMUM, MAXIMUM, LESS, LESS_EQUAL, EQUAL
     POWER, ARCTAN2, REMAINDER

@@ -13,8 +13,9 @@ cannot record becomes a Python callback with the same interface, so callers need
 
 Programs are compiled at first use and kept. Rows are a 2-D float64 array with any strides, and
 column-major is fastest. `over` computes once the means that do not depend on the point, so a
-loss that is linear in some functions of xi costs nothing a row. Functions pickle (a callback only
-if the user's function does), and `fingerprint` knows a tape by the calls that made it.
+loss that is linear in some functions of xi costs nothing a row. `fingerprint` knows a tape by the
+calls that made it. A model's pickle holds `loss.record()`, which is plain data (and for a callback
+the user's own function); its `_rebuild` gets the function back from `restore(record)`.
 
 A kernel runs a program without the GIL, through csrc/common/include/program.pxd. It is given
 `machine = program.machine()`, which serves one thread and must outlive the pointer::
@@ -28,16 +29,28 @@ A kernel runs a program without the GIL, through csrc/common/include/program.pxd
 `program(order, one=True)` is faster where every call has one row, and `program.cost` guesses the
 nanoseconds a row. To fuse several functions into one program, `Traced.write` them into a `Graph`,
 take `gradient`s there, and wrap the nodes in `Compiled`.
+
+Each part imports only those below it::
+
+    tracing/       NumPy code to a graph
+    functions/     a function as the solvers see it: traced, a callback, or several joined
+    backends/      what runs a graph
+    derivatives/   reverse mode on a graph; finite differences of a callback
+    graph/         the operations, and their simplification
 """
 
-from qcore._tape._derivatives import gradient
-from qcore._tape._differences import Stencil
-from qcore._tape._function import Function, Traced
-from qcore._tape._graph import ONE, ZERO, Graph, TapeTooLongError
-from qcore._tape._operations import Op
-from qcore._tape._program import NO_ROWS, Compiled, Interpreted, Program
-from qcore._tape._trace import trace
-from qcore._tape._tracer import take
+from qcore._tape.backends.compiled import Compiled
+from qcore._tape.backends.program import NO_ROWS, Interpreted, Program
+from qcore._tape.derivatives.differences import Stencil
+from qcore._tape.derivatives.reverse_mode import gradient
+from qcore._tape.functions.base import Function, Record
+from qcore._tape.functions.joined import join
+from qcore._tape.functions.stored import restore
+from qcore._tape.functions.traced import Traced
+from qcore._tape.graph.nodes import ONE, ZERO, Graph, TapeTooLongError
+from qcore._tape.graph.operations import Op
+from qcore._tape.tracing.trace import trace
+from qcore._tape.tracing.tracer import take
 
 __all__ = [
     "NO_ROWS",
@@ -49,10 +62,13 @@ __all__ = [
     "Interpreted",
     "Op",
     "Program",
+    "Record",
     "Stencil",
     "TapeTooLongError",
     "Traced",
     "gradient",
+    "join",
+    "restore",
     "take",
     "trace",
 ]

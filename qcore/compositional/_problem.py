@@ -11,9 +11,8 @@ from qcore._display import brief
 from qcore._model import Model
 from qcore._sets import Box, ConvexSet
 from qcore._stats.noise import Noise, as_noise
-from qcore._tape import Function, trace
+from qcore._tape import Function, join, restore, trace
 from qcore._types import Floats, Ints
-from qcore.compositional._joined import join
 
 _PILOT = 32  # rows whose means show the outer functions a plausible y
 
@@ -29,6 +28,7 @@ class Constraint(Model):
 
     __module__ = "qcore.compositional"
     _fields = ("inner", "outer")
+    _labels = ("_inner_jacobian", "_outer_gradient")
     inner: Callable[..., Any]
     outer: Callable[..., Any]
     _inner_jacobian: Callable[..., Any] | None
@@ -44,6 +44,9 @@ class Constraint(Model):
     ) -> None:
         self._set(inner=check.function(inner, "inner"), outer=check.function(outer, "outer"))
         self._set(_inner_jacobian=inner_jacobian, _outer_gradient=outer_gradient)
+
+    def _rebuild(self, **fields: Any) -> None:
+        self._set(**fields)
 
     def _identity(self) -> object:
         return id(self.inner), id(self.outer)  # every lambda has the same name
@@ -106,12 +109,21 @@ class Problem(Model):
         )
         terms = {"": goal, **_named(constraints)}
         self._place(domain, x0)
+        self._set_noise(noise, outer_noise)
+        self._trace(terms)
+
+    def _rebuild(self, **fields: Any) -> None:
+        self._place(fields["domain"], fields["_given_x0"])
+        self._set_noise(fields["_noise"], fields["_outer_noise"])
+        self._set(_inner=restore(fields["_inner"]), _outer=restore(fields["_outer"]))
+        self._set(_pilot=self._noise.draw(_PILOT, 0))
+
+    def _set_noise(self, noise: Any, outer_noise: Any) -> None:
         self._set(
             _noise=as_noise(noise, "noise"),
             _outer_noise=None if outer_noise is None else as_noise(outer_noise, "outer_noise"),
             _oracles={},
         )
-        self._trace(terms)
 
     def _place(self, domain: ConvexSet | None, x0: ArrayLike | None) -> None:
         start = None if x0 is None else np.atleast_1d(check.array(x0, "x0", ndim=(0, 1)))
@@ -185,9 +197,6 @@ class Problem(Model):
         rising[::2] = True
         ends = self.domain._project(np.where(np.stack([rising, ~rising], axis=1), lower, upper))
         return ends + 1e-9 * (self._middle - ends)  # a function may fail on the very boundary
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_oracles": {}}
 
     def __repr__(self) -> str:
         rows = self._noise.rows

@@ -11,8 +11,9 @@ from scipy import sparse, special
 
 from qcore._run.fingerprint import fingerprint
 from qcore._sets import Box
-from qcore._tape import Traced, _ufuncs, take, trace
-from qcore._tape._operations import UFUNCS, Op
+from qcore._tape import Traced, take, trace
+from qcore._tape.graph.operations import UFUNCS, Op
+from qcore._tape.tracing import ufuncs
 
 FREE = Box([-np.inf] * 3, np.inf)
 X = np.array([0.31, 0.57, 0.83])
@@ -253,7 +254,7 @@ def test_a_fingerprint_does_not_depend_on_how_a_call_is_broken_down(monkeypatch)
         return np.hypot(x, xi)
 
     before = tape(function)
-    monkeypatch.setitem(_ufuncs._COMPOSITES, "hypot", lambda a, b: a * np.sqrt(1 + (b / a) ** 2))
+    monkeypatch.setitem(ufuncs._COMPOSITES, "hypot", lambda a, b: a * np.sqrt(1 + (b / a) ** 2))
     assert tape(function)._graph.nodes != before._graph.nodes
     assert fingerprint(tape(function)) == fingerprint(before)
 

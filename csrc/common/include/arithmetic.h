@@ -1,4 +1,4 @@
-/* Runs of scalar arithmetic on a tape. qcore/_tape/_scalars.py describes the code. */
+/* Runs of scalar arithmetic on a tape. qcore/_tape/backends/scalar_code.py describes the code. */
 #ifndef QCORE_ARITHMETIC_H
 #define QCORE_ARITHMETIC_H
 

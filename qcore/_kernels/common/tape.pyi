@@ -1,6 +1,6 @@
 from collections.abc import Callable
+from typing import NamedTuple
 
-from qcore._tape._compile import Code
 from qcore._types import Floats, Ints
 
 class Machine:
@@ -10,7 +10,8 @@ class Machine:
     def run_many(self, points: Floats, rows: Floats, spans: Ints) -> Floats: ...
 
 class Interpreter(Machine):
-    def __init__(self, code: Code) -> None: ...
+    # The fields of `code` are those of Code, in qcore/_tape/backends/bytecode.py.
+    def __init__(self, code: NamedTuple) -> None: ...
 
 class Callback(Machine):
     def __init__(

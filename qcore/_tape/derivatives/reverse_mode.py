@@ -4,8 +4,8 @@ import heapq
 import math
 from collections.abc import Iterable, Iterator
 
-from qcore._tape._graph import ON_POINT, ONE, ZERO, Graph
-from qcore._tape._operations import STEPS, Op
+from qcore._tape.graph.nodes import ON_POINT, ONE, ZERO, Graph
+from qcore._tape.graph.operations import STEPS, Op
 
 
 def gradient(graph: Graph, weights: Iterable[tuple[int, int]]) -> dict[int, int]:

@@ -9,14 +9,11 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
-from qcore._tape._operations import Op
-from qcore._tape._recording import Labelled, Recording
+from qcore._tape.graph.operations import Op
+from qcore._tape.tracing.recording import ENTRIES_A_NODE, Labelled, Recording
 
 Nodes = NDArray[np.intp]
 _Method = TypeVar("_Method", bound=Callable[..., Any])
-
-#: Filled by `_ufuncs` and `_arrays`, which need the class below.
-HANDLERS: dict[str, Callable[..., Any]] = {}
 
 _METHODS = frozenset(
     [
@@ -59,7 +56,7 @@ def _noted(method: _Method) -> _Method:
 class Tracer(NDArrayOperatorsMixin, Labelled):
     """An array of graph nodes. NumPy's functions record operations when they meet one."""
 
-    __pandas_priority__ = 10_000
+    __pandas_priority__ = 10_000  # above a DataFrame's, so that pandas hands operators over
 
     def __init__(
         self, graph: Recording, nodes: Any, boolean: bool = False, label: str = ""
@@ -70,11 +67,11 @@ class Tracer(NDArrayOperatorsMixin, Labelled):
         self.label = label
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        work = partial(HANDLERS["ufunc"], self.graph, ufunc, method, inputs, options)
+        work = partial(self.graph.handlers.ufunc, self.graph, ufunc, method, inputs, options)
         return self.graph.call((ufunc.__name__, method, inputs, options), work)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        work = partial(HANDLERS["function"], self.graph, function, args, options)
+        work = partial(self.graph.handlers.function, self.graph, function, args, options)
         # A function among the arguments, as in np.apply_along_axis, is known only by its calls.
         whole = not any(callable(a) and not isinstance(a, type) for a in (*args, *options.values()))
         return self.graph.call((function.__name__, args, options), work, whole=whole)
@@ -208,7 +205,7 @@ def lift(graph: Recording, value: Any) -> Tracer:
     if type(value) in (int, float):
         return Tracer(graph, graph.constant(float(value)))
     if hasattr(value, "toarray"):
-        graph.reserve(int(np.prod(value.shape)) // 16)
+        graph.reserve(int(np.prod(value.shape)) // ENTRIES_A_NODE)
         value = value.toarray()
     array = np.asarray(value)
     entries = array.ravel().tolist()
@@ -226,7 +223,7 @@ def elementwise(graph: Recording, rule: Callable[..., int], *operands: Any) -> T
     """Apply a rule on nodes to arrays, with broadcasting."""
     arrays = [lift(graph, operand).nodes for operand in operands]
     shape = np.broadcast(*arrays).shape
-    graph.reserve(math.prod(shape) // 16)
+    graph.reserve(math.prod(shape) // ENTRIES_A_NODE)
     full = (array if array.shape == shape else np.full(shape, array) for array in arrays)
     nodes = list(map(rule, *(array.ravel().tolist() for array in full)))
     return Tracer(graph, np.array(nodes, np.intp).reshape(shape))

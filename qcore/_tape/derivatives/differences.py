@@ -7,6 +7,10 @@ import numpy as np
 from qcore._sets import ConvexSet
 from qcore._types import Floats
 
+# Chosen: a direction in which the projected steps keep less than this share of the longest one
+# counts as blocked, since dividing by what is left would only magnify rounding.
+_BLOCKED = 1e-4
+
 
 class Stencil:
     """Pairs of points around `point`, one pair a coordinate, each within `steps` of it.
@@ -21,7 +25,7 @@ class Stencil:
         self.points = point + np.vstack([np.diag(steps), -np.diag(steps)])
         self.points[:, :size] = domain._project(self.points[:, :size], steps[:size] ** 2)
         moves = (self.points[: len(point)] - self.points[len(point) :]) / steps
-        self._solver = np.linalg.pinv(moves, 1e-4) / steps[:, None]
+        self._solver = np.linalg.pinv(moves, _BLOCKED) / steps[:, None]
 
     def slopes(self, function: Callable[[Floats], Floats]) -> Floats:
         """Return the Jacobian of a function whose values are vectors."""

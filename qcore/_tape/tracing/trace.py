@@ -8,16 +8,25 @@ import numpy as np
 from qcore import _checks as check
 from qcore._errors import warn
 from qcore._sets import ConvexSet
-from qcore._tape import _arrays, _ufuncs  # noqa: F401 (they fill in the tracer's handlers)
-from qcore._tape._function import Function, Traced
-from qcore._tape._graph import TapeTooLongError
-from qcore._tape._opaque import Opaque, numbers_of
-from qcore._tape._program import NO_ROWS
-from qcore._tape._recording import Recording, UntraceableError
-from qcore._tape._tracer import Tracer, lift
+from qcore._tape.backends.program import NO_ROWS
+from qcore._tape.functions.base import Function
+from qcore._tape.functions.opaque import Opaque, plain_result
+from qcore._tape.functions.traced import Traced
+from qcore._tape.graph.nodes import TapeTooLongError
+from qcore._tape.tracing.array_functions import record_function
+from qcore._tape.tracing.recording import Handlers, Recording, UntraceableError
+from qcore._tape.tracing.tracer import Tracer, lift
+from qcore._tape.tracing.ufuncs import record_ufunc
 from qcore._types import Floats
 
-_SHORT = 5000  # operations: such a tape is recorded twice, to see that it comes out the same
+# A tape of fewer operations is recorded twice, to see that it comes out the same. Chosen: for a
+# longer one the second pass would be felt.
+_SHORT = 5000
+# Chosen tolerances. A tape orders its sums otherwise than NumPy, so it must match the function to
+# 1e-6 of each result, plus 1e-9 of the largest number in sight for what cancels. Two calls of one
+# function may differ only as a threaded sum does.
+_TAPE_RELATIVE, _TAPE_CANCELLED = 1e-6, 1e-9
+_REPEAT_RELATIVE = 1e-12
 
 
 def trace(
@@ -50,16 +59,19 @@ def trace(
             reason = str(error) if ours else f"it raised {type(error).__name__}: {error}"
         else:
             _require_same(name, again.transcript == graph.transcript)
+            sizes = len(point), rows.shape[1]
             traced = Traced(
-                name, graph, outputs, len(point), rows.shape[1],
+                name, *graph.pruned(outputs, *sizes), *sizes,
                 digest=graph.transcript, kinks=graph.kinks(outputs),
             )  # fmt: skip
             if _repeats(traced.program()(point, rows), function, name, arguments, row):
                 return traced
             reason = "its tape does not repeat what it returns on plain numbers"
-        opaque = Opaque(name, function, (derivative_name, derivative), arguments, row, domain)
+        opaque = Opaque.probed(
+            name, function, (derivative_name, derivative), arguments, row, domain
+        )
         first, second = opaque.at(np.array([point, point]), rows[0])
-        _require_same(name, np.allclose(first, second, 1e-12, 0, equal_nan=True))
+        _require_same(name, np.allclose(first, second, _REPEAT_RELATIVE, 0, equal_nan=True))
     if derivative is None:
         advice = f", or pass {derivative_name}=" if derivative_name else ""
         warn(
@@ -72,7 +84,7 @@ def trace(
 def _record(
     function: Callable[..., Any], arguments: Sequence[Floats], row: Floats | None
 ) -> tuple[Recording, list[int]]:
-    graph = Recording()
+    graph = Recording(Handlers(record_ufunc, record_function))
     symbols, inputs = [], 0
     for argument in arguments:
         symbols.append(Tracer(graph, graph.inputs(len(argument), inputs)))
@@ -107,15 +119,17 @@ def _repeats(
     row: Floats | None,
 ) -> bool:
     """Whether the tape `found` what the function itself returns."""
-    numbers = [argument.copy() for argument in [*arguments, row] if argument is not None]
+    numbers = [argument for argument in [*arguments, row] if argument is not None]
     try:
-        expected = numbers_of(function(*numbers), name)
+        expected = plain_result(function, name, arguments, row)
     except (IndexError, TypeError):  # NumPy will not index by a float, as a tape does
         return True
     known = np.isfinite(expected)
-    rounding = 1e-9 * max(abs(array).max(initial=0) for array in (expected[known], *numbers))
+    rounding = _TAPE_CANCELLED * max(
+        abs(array).max(initial=0) for array in (expected[known], *numbers)
+    )
     return found.shape == expected.shape and np.allclose(
-        found[known], expected[known], 1e-6, np.nan_to_num(rounding)
+        found[known], expected[known], _TAPE_RELATIVE, np.nan_to_num(rounding)
     )
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from qcore._tape._operations import Op
-from qcore._tape._recording import Recording
-from qcore._tape._tracer import HANDLERS, Tracer, elementwise, lift, take
+from qcore._tape.graph.operations import Op
+from qcore._tape.tracing.recording import Recording
+from qcore._tape.tracing.tracer import Tracer, elementwise, lift, take
 
 #: Functions that only move entries, or fill in zeros: node 0 is the constant 0.
 _REARRANGE = frozenset(
@@ -163,7 +163,8 @@ def _as_objects(value: Any) -> Any:
     return objects
 
 
-def _handle(graph: Recording, function: Any, args: Any, options: Any) -> Any:
+def record_function(graph: Recording, function: Any, args: Any, options: Any) -> Any:
+    """Record a call that NumPy handed to `Tracer.__array_function__`."""
     name = function.__name__
     if name == "where" and len(args) == 3:
         result = elementwise(graph, partial(graph.apply, Op.SELECT), *args)
@@ -191,6 +192,3 @@ def _handle(graph: Recording, function: Any, args: Any, options: Any) -> Any:
     if isinstance(result, list | tuple):
         return [lift(graph, part) for part in result]
     return lift(graph, result)
-
-
-HANDLERS["function"] = _handle

@@ -11,7 +11,7 @@ from scipy import special
 class Op(IntEnum):
     """Operation codes. The enum in csrc/common/tape.pyx lists them in the same order.
 
-    Stored files know a traced function by its nodes, so a code must never change.
+    Pickles hold a traced function as nodes with these codes, so a code must never change.
     """
 
     # Leaves.
@@ -91,3 +91,6 @@ STEPS = frozenset({Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.FLOOR, Op.RINT, Op.TAKE}
 
 #: Operations whose slope can jump.
 KINKS = STEPS | {Op.MINIMUM, Op.MAXIMUM, Op.ABSOLUTE, Op.REMAINDER, Op.SELECT}
+
+#: Those of them whose value does not.
+CONTINUOUS_KINKS = frozenset({Op.MINIMUM, Op.MAXIMUM, Op.ABSOLUTE})

@@ -2,16 +2,20 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from qcore._run.fingerprint import fingerprint
-from qcore._tape._graph import ON_POINT, Graph
-from qcore._tape._operations import KINKS, Op
+from qcore._tape.graph.nodes import ON_POINT, Graph
+from qcore._tape.graph.operations import KINKS, Op
 
-#: The most operations that tracing one function may record.
+#: The most operations that tracing one function may record. Chosen: an eighth of what a graph
+#: holds, which leaves room for the derivatives.
 MAX_TRACED = 500_000
+#: An array is refused in advance unless the graph has room for one node in this many entries.
+#: Chosen: zeros and repeats take no node, so this refuses only what is far too large.
+ENTRIES_A_NODE = 16
 
 
 class UntraceableError(TypeError):
@@ -22,6 +26,13 @@ class Labelled:
     """A traced array, which the transcript knows by the call that made it."""
 
     label: str
+
+
+class Handlers(NamedTuple):
+    """What records a ufunc, and what records any other function of NumPy, on traced arrays."""
+
+    ufunc: Callable[..., Any]
+    function: Callable[..., Any]
 
 
 def _spelt(value: Any) -> str:
@@ -57,8 +68,9 @@ class Recording(Graph):
     these are broken into operations, simplified or compiled has no part in it, and may change.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, handlers: Handlers) -> None:
         super().__init__(MAX_TRACED)
+        self.handlers = handlers
         self.transcript = ""
         #: Why tracing failed, kept here in case the traced function swallows the exception.
         self.refusal: str | None = None

@@ -1,13 +1,15 @@
 """A graph of scalar operations that never holds the same work twice."""
 
 from collections.abc import Iterable, Sequence
+from typing import Self, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qcore._tape._operations import MEANING, Op
+from qcore._tape.graph.operations import MEANING, Op
 
-#: The most operations in a graph, derivatives included.
+#: The most operations in a graph, derivatives included. Chosen: it bounds the memory and the time
+#: that a graph of Python tuples takes.
 MAX_OPERATIONS = 4_000_000
 
 #: Every graph starts with these two constants. An operand that is not used is ZERO.
@@ -20,6 +22,14 @@ _PRODUCTS = (Op.MULTIPLY, Op.CHAIN)
 
 class TapeTooLongError(ValueError):
     """A graph outgrew its limit."""
+
+
+class GraphRecord(TypedDict):
+    """A graph as plain data, node for node."""
+
+    nodes: NDArray[np.int32]  # a row (op, a, b, c) for each node
+    constants: NDArray[np.float64]  # the value of each CONSTANT node, in their order
+    tables: NDArray[np.float64]
 
 
 class Graph:
@@ -39,6 +49,33 @@ class Graph:
         self._offsets: dict[bytes, int] = {}
         self.constant(0.0)
         self.constant(1.0)
+
+    def record(self) -> GraphRecord:
+        """Return the graph as plain data."""
+        return {
+            "nodes": np.array(self.nodes, np.int32),
+            "constants": np.array(list(self.values.values())),
+            "tables": np.array(self.tables, float),
+        }
+
+    @classmethod
+    def restore(cls, record: GraphRecord) -> Self:
+        """Return the graph of a record. Nothing is simplified again, so it rounds as it did."""
+        graph, operations = cls(), list(Op)
+        graph.tables = record["tables"].tolist()
+        first, depends = len(graph.nodes), graph.depends  # ZERO and ONE are there already
+        constants = iter(record["constants"].tolist()[first:])
+        for code, a, b, c in record["nodes"].tolist()[first:]:
+            op = operations[code]
+            if op == Op.CONSTANT:
+                graph.constant(next(constants))
+            elif op <= Op.COLUMN:
+                graph._intern((op, a, b, c), ON_POINT if op == Op.INPUT else ON_ROW)
+            elif op == Op.MEAN:
+                graph.mean(a)
+            else:
+                graph._intern((op, a, b, c), depends[a] | depends[b] | depends[c])
+        return graph
 
     def reserve(self, operations: int) -> None:
         """Raise `TapeTooLongError` unless this many more operations fit."""
@@ -134,6 +171,13 @@ class Graph:
             else:
                 copies[node] = point[a] if op == Op.INPUT else row[a]
         return [copies[node] for node in outputs]
+
+    def pruned(
+        self, outputs: Sequence[int], inputs: int, columns: int
+    ) -> tuple["Graph", list[int]]:
+        """Return a new graph with only what `outputs` need, and their nodes in it."""
+        graph = Graph()
+        return graph, graph.replay(self, outputs, graph.inputs(inputs), graph.columns(columns))
 
     def _simplify(self, op: Op, a: int, b: int) -> int | None:
         """Return an equal node that costs less. A constant factor or term comes as `b`."""

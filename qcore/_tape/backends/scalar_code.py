@@ -14,15 +14,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qcore._tape._graph import ZERO, Graph
-from qcore._tape._operations import Op
+from qcore._tape.graph.nodes import ZERO, Graph
+from qcore._tape.graph.operations import Op
 
 Indices = NDArray[np.intc]
 _Instruction = tuple[int, int, int, int]
 
 _LINKS = {Op.ADD: 0, Op.SUBTRACT: 1, Op.MULTIPLY: 2, Op.CHAIN: 3, Op.DIVIDE: 4}
 _REVERSED = {**_LINKS, Op.SUBTRACT: 5, Op.DIVIDE: 6}
-_ALONE = 7
+_ALONE = 7  # no second operation
+_LINK_COUNT = 8
 
 
 class Stage(NamedTuple):
@@ -65,15 +66,16 @@ def _paired(graph: Graph, nodes: list[int], wanted: Iterable[int]) -> dict[int, 
         elif a in single or b in single:
             inner, other, link = (a, b, _LINKS[op]) if a in single else (b, a, _REVERSED[op])
             _, a, b, _ = code.pop(inner)
-            code[node] = ~(8 * single[inner] + link), a, b, other
+            code[node] = ~(_LINK_COUNT * single[inner] + link), a, b, other
         else:
-            code[node] = ~(8 * _LINKS[op] + _ALONE), a, b, ZERO
+            code[node] = ~(_LINK_COUNT * _LINKS[op] + _ALONE), a, b, ZERO
             if uses[node] == 1:
                 single[node] = _LINKS[op]
     return code
 
 
 def _ordered(code: dict[int, _Instruction]) -> list[int]:
+    """List scheduling by critical path: a node's height is its longest chain of users."""
     users: dict[int, list[int]] = {node: [] for node in code}
     missing = dict.fromkeys(code, 0)
     for node, instruction in code.items():

@@ -6,8 +6,8 @@ and a mean that no longer depends on the point can be computed once for a whole 
 
 from collections.abc import Sequence
 
-from qcore._tape._graph import ON_ROW, ONE, Graph
-from qcore._tape._operations import Op
+from qcore._tape.graph.nodes import ON_ROW, ONE, Graph
+from qcore._tape.graph.operations import Op
 
 
 def means(graph: Graph, outputs: Sequence[int]) -> list[int]:

@@ -5,7 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from qcore._run.fingerprint import fingerprint
-from qcore._tape import NO_ROWS, Function, Graph, Interpreted, Op, Program, Traced
+from qcore._tape.backends.program import NO_ROWS, Interpreted, Program
+from qcore._tape.functions.base import RECORD_VERSION, Function, Record, Variables
+from qcore._tape.functions.traced import Traced
+from qcore._tape.graph.nodes import Graph
+from qcore._tape.graph.operations import Op
 from qcore._types import Floats, Ints
 
 #: Each function, with the coordinates of the common point that it reads.
@@ -16,25 +20,39 @@ def join(name: str, parts: Parts, inputs: int) -> Function:
     """Return the function whose outputs are those of all the parts."""
     if len(parts) == 1 and parts[0][0].inputs == inputs:
         return parts[0][0]
+    if not all(function.has_tape for function, _ in parts):
+        return Joined(name, parts, inputs)
     graph, outputs, kinks = Graph(), [], frozenset[Op]()
     columns = max(function.columns for function, _ in parts)
     point, row = np.array(graph.inputs(inputs)), graph.columns(columns)
     for function, reads in parts:
-        if not isinstance(function, Traced):
-            return _Mixed(name, parts, inputs, columns)
         outputs += function.write(graph, point[reads].tolist(), row)
         kinks |= function.kinks
+    graph, outputs = graph.pruned(outputs, inputs, columns)
     return Traced(name, graph, outputs, inputs, columns, digest=fingerprint(parts), kinks=kinks)
 
 
-class _Mixed(Function):
+class JoinedRecord(Record):
+    inputs: int
+    parts: list[tuple[Record, Ints]]
+
+
+class Joined(Function):
     """Parts of which some are callbacks. It offers values and whole Jacobians."""
 
-    smooth = False
-
-    def __init__(self, name: str, parts: Parts, inputs: int, columns: int) -> None:
-        self.name, self._parts, self.inputs, self.columns = name, parts, inputs, columns
+    def __init__(self, name: str, parts: Parts, inputs: int) -> None:
+        self.name, self._parts, self.inputs = name, parts, inputs
+        self.columns = max(function.columns for function, _ in parts)
         self.size = sum(function.size for function, _ in parts)
+
+    def record(self) -> JoinedRecord:
+        return {
+            "version": RECORD_VERSION,
+            "kind": "joined",
+            "name": self.name,
+            "inputs": self.inputs,
+            "parts": [(function.record(), reads) for function, reads in self._parts],
+        }
 
     def _identity(self) -> object:
         return self._parts
@@ -42,9 +60,7 @@ class _Mixed(Function):
     def at(self, points: Floats, row: Floats = NO_ROWS[0]) -> Floats:
         return np.hstack([function.at(points[:, reads], row) for function, reads in self._parts])
 
-    def program(
-        self, order: int = 0, variables: Sequence[int] | None = None, *, one: bool = False
-    ) -> Program:
+    def program(self, order: int = 0, variables: Variables = None, *, one: bool = False) -> Program:
         assert order < 2 and variables is None
         programs = [function.program(order) for function, _ in self._parts]
 

@@ -11,9 +11,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from qcore._tape._graph import ON_ROW, Graph
-from qcore._tape._operations import Op
-from qcore._tape._scalars import Indices, Stage, stage
+from qcore._tape.backends.scalar_code import Indices, Stage, stage
+from qcore._tape.graph.nodes import ON_ROW, Graph
+from qcore._tape.graph.operations import Op
 from qcore._types import Floats
 
 #: "mean" runs MEAN nodes over many rows, "one" reads a single row, "each" answers row by row.
@@ -84,8 +84,9 @@ def compile_graph(
     results = None if mode == "each" else np.array([register[node] for node in outputs], np.intc)
     tables = np.array(graph.tables, dtype=float)
     return Code(
-        inputs, columns, len(outputs), scalars, tables, loaded,
-        before, body, vectors, len(means), after, results,
+        inputs=inputs, columns=columns, outputs=len(outputs), scalars=scalars, tables=tables,
+        loaded=loaded, before=before, body=body, vectors=vectors, means=len(means), after=after,
+        results=results,
     )  # fmt: skip
 
 

@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from qcore._tape._graph import ONE, ZERO
-from qcore._tape._operations import UFUNCS, Op
-from qcore._tape._recording import Recording
-from qcore._tape._tracer import HANDLERS, Tracer, elementwise, lift
+from qcore._tape.graph.nodes import ONE, ZERO
+from qcore._tape.graph.operations import UFUNCS, Op
+from qcore._tape.tracing.recording import Recording
+from qcore._tape.tracing.tracer import Tracer, elementwise, lift
+
+# As ENTRIES_A_NODE, for the terms of a matrix product. Chosen higher: matrices are often sparse.
+_PRODUCTS_A_NODE = 64
 
 _PRIMITIVES = {ufunc.__name__: op for op, ufunc in UFUNCS.items()}
 
@@ -111,7 +114,7 @@ def _matmul(graph: Recording, a: Tracer, b: Tracer) -> Tracer:
     shape = np.matmul(np.zeros(a.shape, np.float32), np.zeros(b.shape, np.float32)).shape
     left = np.atleast_2d(a.nodes)[..., :, None, :]
     right = np.swapaxes(b.nodes if b.ndim > 1 else b.nodes[:, None], -1, -2)[..., None, :, :]
-    graph.reserve(np.broadcast(left, right).size // 64)
+    graph.reserve(np.broadcast(left, right).size // _PRODUCTS_A_NODE)
     left, right = (
         side.reshape(math.prod(shape), a.shape[-1]) for side in np.broadcast_arrays(left, right)
     )
@@ -169,7 +172,10 @@ _METHODS: dict[str, Callable[..., Tracer]] = {
 }
 
 
-def _handle(graph: Recording, ufunc: np.ufunc, method: str, inputs: Any, options: Any) -> Tracer:
+def record_ufunc(
+    graph: Recording, ufunc: np.ufunc, method: str, inputs: Any, options: Any
+) -> Tracer:
+    """Record a call that NumPy handed to `Tracer.__array_ufunc__`."""
     (target,) = options.pop("out", (None,))
     if options.pop("dtype", None) not in (None, float, np.float64):
         graph.refuse(f"it gives {ufunc.__name__} a dtype")
@@ -183,6 +189,3 @@ def _handle(graph: Recording, ufunc: np.ufunc, method: str, inputs: Any, options
         return result
     target[...] = result
     return lift(graph, target)
-
-
-HANDLERS["ufunc"] = _handle
