@@ -74,6 +74,7 @@ class ConvexSet(Model):
         length = 1
         for part in self._parts:
             if part.kind == POLYHEDRON:
+                # What polyhedron.h needs: seven vectors, and the active rows with their factor.
                 rank = min(int(part.data[0]), part.size) + 1
                 length = max(length, 7 * part.size + rank * (part.size + rank + 3))
         return np.zeros(length)

@@ -19,6 +19,12 @@ LawLike: TypeAlias = Any  # a number, one of the laws here or a frozen scipy.sta
 MAX_POISSON = 1e15  # counts above this are no longer whole numbers in a float
 MAX_ATOMS = 2**16  # a law with more values is not listed
 _NEGLIGIBLE = 2.0**-70  # beyond what a 64-bit word can resolve
+# A Poisson law's mass beyond 10 standard deviations plus 25 is negligible: Bernstein's bound,
+# exp(-t**2 / (2 mean + 2 t / 3)), falls to exp(-50) < 2**-70 there as the mean grows.
+_POISSON_DEVIATIONS, _POISSON_MARGIN = 10, 25
+# Where the listing of another discrete law first looks. Chosen; it widens until nothing is cut.
+_FIRST_DEVIATIONS, _FIRST_MARGIN, _WIDEN = 12, 32, 4
+_TAIL_OCTAVES, _POINTS_PER_OCTAVE = 40, 4  # chosen: up to 1e12 means, in steps of 19%
 
 
 class Law(Model):
@@ -42,7 +48,10 @@ class Law(Model):
         return self._atoms
 
     def _rarity(self, reach: float = math.inf) -> float:
-        """One draw in about so many carries the mean of X min(X, reach). 0 if unknown."""
+        """E[Y**2] / E[Y]**2 for Y = X min(X, reach), or 0 if unknown.
+
+        One draw in about so many carries the mean of Y.
+        """
         if self._sketch is None or not 0 < self._variance < math.inf:
             return 0.0
         values, mass = self._sketch
@@ -86,7 +95,10 @@ class Poisson(Law):
     @cached_property
     def _atoms(self) -> tuple[Floats, Floats] | None:
         """By ratios outwards from the mode, which round alike on every machine."""
-        mode, reach = int(self.mean), int(10 * math.sqrt(self.mean)) + 25
+        mode, reach = (
+            int(self.mean),
+            int(_POISSON_DEVIATIONS * math.sqrt(self.mean)) + _POISSON_MARGIN,
+        )
         if 2 * reach > MAX_ATOMS:
             return None
         values = np.arange(max(mode - reach, 0), mode + reach + 1, dtype=np.float64)
@@ -162,7 +174,7 @@ class SciPyLaw(Law):
             return law.dist.xk + (low - law.dist.xk[0]), np.asarray(law.dist.pk, np.float64)
         if not hasattr(law.dist, "pmf") or not math.isfinite(low + self._variance):
             return None
-        reach = 12 * math.sqrt(self._variance) + 32
+        reach = _FIRST_DEVIATIONS * math.sqrt(self._variance) + _FIRST_MARGIN
         while reach <= MAX_ATOMS:
             first = low + max(math.floor(self.mean - reach - low), 0)
             values = first + np.arange(min(high, self.mean + reach) - first + 0.5)
@@ -171,7 +183,7 @@ class SciPyLaw(Law):
             cut = (mass[0] if first > low else 0) + (mass[-1] if values[-1] < high else 0)
             if cut * reach < _NEGLIGIBLE and abs(mass.sum() - 1) < 1e-9:
                 return values[mass > 0], mass[mass > 0] / mass.sum()
-            reach *= 4
+            reach *= _WIDEN
         return None
 
     @cached_property
@@ -179,7 +191,8 @@ class SciPyLaw(Law):
         """The density on a geometric grid above the mean, and the rest of the mass at the mean."""
         if self._atoms is not None or not self.mean > 0:
             return self._atoms
-        law, edges = self.frozen, self.mean * 2 ** (np.arange(161) / 4)
+        octaves = np.arange(_TAIL_OCTAVES * _POINTS_PER_OCTAVE + 1) / _POINTS_PER_OCTAVE
+        law, edges = self.frozen, self.mean * 2**octaves
         values = np.sqrt(edges[1:] / edges[:-1]) * edges[:-1]
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             try:

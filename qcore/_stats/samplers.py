@@ -10,8 +10,12 @@ from qcore._stats.laws import Exponential, Law, Poisson
 from qcore._types import Bools, Floats, Ints, Words
 
 CONSTANT, EXPONENTIAL, POISSON, ALIAS, DIRECT_TABLE, BYTE_TABLE, UNIFORM, SUPPLIED = range(8)
-_DIRECT = 1024
-_COLUMNS, _ROWS, _MISS = 16, 256, 255
+_DIRECT = 1024  # cells of a direct table: DIRECT in samplers.h
+_COLUMNS, _ROWS = 16, 256  # of a byte table: what one byte shuffle can look up, and a byte's values
+_MISS = 255  # the byte that sends a draw on to the alias table
+# The least share of the mass that each kind of table must hold. Chosen: a miss leaves the vector
+# path, so with more of them the next kind is the faster.
+_BYTE_TABLE_HOLDS, _DIRECT_TABLE_HOLDS = 0.98, 0.96
 _LARGEST_TABLED_POISSON = 1e5  # above this, a table no longer fits the cache
 
 
@@ -100,10 +104,10 @@ def _tables(values: Floats, mass: Floats) -> tuple[int, Floats, Floats]:
     chosen = np.zeros(len(values), bool)
     chosen[likeliest] = small[likeliest]
     cells, rest = _share_out(mass, chosen, _COLUMNS * _ROWS)
-    if cells.sum() >= 0.98 * _COLUMNS * _ROWS:
+    if cells.sum() >= _BYTE_TABLE_HOLDS * _COLUMNS * _ROWS:
         return BYTE_TABLE, _byte_table(values, cells), draws.alias_table(values, rest)
     cells, rest = _share_out(mass, values >= 0, _DIRECT)
-    if cells.sum() >= 0.96 * _DIRECT:
+    if cells.sum() >= _DIRECT_TABLE_HOLDS * _DIRECT:
         table = np.append(np.repeat(values, cells), np.full(_DIRECT - cells.sum(), -1.0))
         return DIRECT_TABLE, table, draws.alias_table(values, rest)
     return ALIAS, np.empty(0), draws.alias_table(values, np.ascontiguousarray(mass))

@@ -6,11 +6,15 @@ import numpy as np
 
 from qcore._types import Words
 
+_GENERATOR_WORDS = 36  # the size of `Generator` in generator.h
+
 
 def generator_state(seed: int, *index: int) -> Words:
     """The state of a kernel's generator: see csrc/common/include/generator.h."""
     address = " ".join(map(hex, (seed, *index))).encode()
-    return np.frombuffer(hashlib.shake_128(address).digest(36 * 8), "<u8").astype(np.uint64)
+    return np.frombuffer(hashlib.shake_128(address).digest(_GENERATOR_WORDS * 8), "<u8").astype(
+        np.uint64
+    )
 
 
 def numpy_generator(seed: int, *index: int) -> np.random.Generator:

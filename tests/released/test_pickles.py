@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import qcore
 from tests.released.objects import OBJECTS, use, view
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*slow Python callback")
@@ -69,3 +70,16 @@ def test_a_new_pickle_holds_public_names_and_nothing_derived(family, name, entry
         if entry["fingerprint"]:
             assert twin == value
             assert len(pickle.dumps(value)) == len(data), "using it has changed its pickle"
+
+
+class Cube(qcore.Box):
+    def __init__(self, size):
+        super().__init__([0] * size, 1)
+        object.__setattr__(self, "corners", 2**size)
+
+
+def test_a_users_subclass_keeps_what_it_added():
+    data = pickle.dumps(Cube(3))
+    twin = pickle.loads(data)
+    assert (type(twin), twin.corners, twin.project([-1, 0.5, 2]).tolist()) == (Cube, 8, [0, 0.5, 1])
+    assert not private_names(data)
