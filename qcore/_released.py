@@ -39,16 +39,30 @@ FORMER_MODULES: dict[str, dict[str, str]] = {
     "qcore._tape._operations": {"Op": "qcore._tape.graph.operations:Op"},
     "qcore._tape._tracer": {"take": "qcore.compositional:take"},
     "qcore.compositional._joined": {},
+    "qcore.compositional._nested": {
+        "low_rank": "qcore.compositional.examples:low_rank",
+        "policy_evaluation": "qcore.compositional.examples:policy_evaluation",
+        "variational_inequality": "qcore.compositional.examples:variational_inequality",
+    },
+    "qcore.compositional._queues": {
+        "cloud_provisioning": "qcore.compositional.examples:cloud_provisioning",
+        "effective_capacity": "qcore.compositional.examples:effective_capacity",
+        "ergodic_wireless": "qcore.compositional.examples:ergodic_wireless",
+        "outage_wireless": "qcore.compositional.examples:outage_wireless",
+        "parallel_mg1": "qcore.compositional.examples:parallel_mg1",
+    },
     # descent
     # traces
 }
 
 
 def _source_of(drawn: Any) -> object:
-    """A law of several variables was kept as partial(_joint, law)."""
+    """A law of several variables was kept as partial(_joint, law); an example's noise likewise."""
     function = drawn._function
-    is_joint = getattr(getattr(function, "func", None), "former", "") == "qcore._noise:_joint"
-    return function.args[0] if is_joint else function
+    module, _, name = getattr(getattr(function, "func", None), "former", "").partition(":")
+    if module.startswith("qcore.compositional."):
+        return {"sampler": name.lstrip("_"), "arguments": function.args}
+    return function.args[0] if name == "_joint" else function
 
 
 def _traced_record(old: Any) -> object:

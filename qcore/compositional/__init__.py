@@ -2,6 +2,9 @@
 
 Write the model in plain NumPy as a `Problem`, with no derivatives and no step sizes. Then
 `minimize` it, `evaluate` a design, or feed a `Tuner` with measurements as they come.
+
+Inside, `_minimize` picks one of two searches, `_sample_average` or `_streaming`. Both take their
+rows and error bars from `_evidence`, and are judged by `_diagnostics`.
 """
 
 from qcore._tape import take

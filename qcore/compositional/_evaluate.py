@@ -10,13 +10,13 @@ from qcore._errors import warn
 from qcore._run.result import Report
 from qcore._run.session import Session
 from qcore._stats.estimate import Estimate
-from qcore._stats.noise import Noise
-from qcore._types import Floats, Path, Rng, Workers
-from qcore.compositional._halves import half_samples, spread
-from qcore.compositional._means import Supply
+from qcore._types import Path, Rng, Workers
+from qcore.compositional._evidence.half_samples import half_samples, spread
+from qcore.compositional._evidence.supply import Supply, row_count
 from qcore.compositional._problem import Problem, as_problem
 
-DEFAULT_SAMPLES = 100_000
+_XI_STREAM, _ZETA_STREAM = 1, 2  # seeds promise the same rows, so these never change
+_PRINTED = 1e-4  # of a variable's size: chosen to exceed what printing x rounds off
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -30,23 +30,6 @@ class Evaluation(Report):
     __module__ = "qcore.compositional"
     objective: Estimate
     constraints: Estimate
-
-
-def evaluation_of(means: Floats, errors: Floats, dof: float) -> Evaluation:
-    every = Estimate(means, errors, dof=dof)
-    return Evaluation(every[0], every[1:])
-
-
-def row_count(noise: Noise, samples: int | None) -> int:
-    """Return `samples` or its default, but no more than the observed rows."""
-    if noise.rows is None:
-        return samples or DEFAULT_SAMPLES
-    return min(samples or len(noise.rows), len(noise.rows))
-
-
-def whole(noise: Noise, samples: int | None, seed: int, stream: int) -> Supply:
-    """Return that many rows, with observed ones in random order."""
-    return Supply(noise.shuffled(seed, stream), row_count(noise, samples), seed, stream)
 
 
 def evaluate(
@@ -66,7 +49,7 @@ def evaluate(
     """
     given = np.atleast_1d(check.array(x, "x", ndim=(0, 1)))
     point = as_problem(problem).domain.project(given)
-    if np.any(abs(point - given) > 1e-4 * problem._sizes(given)):  # more than printing rounds off
+    if np.any(abs(point - given) > _PRINTED * problem._region.sizes(given)):
         raise ValueError(f"x must lie in the domain, whose nearest point is {check.show(point)}")
     count = None if samples is None else check.count(samples, "samples", low=2)
     with Session(
@@ -74,10 +57,11 @@ def evaluate(
         total=row_count(problem._noise, count), unit="samples",
         rng=rng, workers=workers, progress=progress, checkpoint=checkpoint,
     ) as session:  # fmt: skip
-        xis = whole(problem._noise, count, session.seed, 1)
+        xis = Supply.whole(problem._noise, count, session.seed, _XI_STREAM)
         outer = problem._outer_noise
-        zetas = whole(outer, count, session.seed, 2) if outer else None
+        zetas = Supply.whole(outer, count, session.seed, _ZETA_STREAM) if outer else None
         halves = half_samples(session, problem, point, xis, zetas)
     if not np.isfinite(halves.outer[0]).all():
         warn("the objective or a constraint is not finite at x")
-    return evaluation_of(halves.outer[0], spread(halves.outer), halves.dof)
+    every = Estimate(halves.outer[0], spread(halves.outer), dof=halves.dof)
+    return Evaluation(every[0], every[1:])

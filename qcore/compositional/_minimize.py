@@ -1,19 +1,32 @@
 """The front door."""
 
-from typing import Any
+from typing import Any, Protocol
 
 from qcore import _checks as check
+from qcore._run.recorder import Callback, Recorder
 from qcore._run.result import Result
 from qcore._run.session import Session
-from qcore._types import Path, Rng, Workers
-from qcore.compositional import _auto, _tracked
-from qcore.compositional._evaluate import DEFAULT_SAMPLES, row_count
-from qcore.compositional._jumps import JUMPS, warn_of_jumps
-from qcore.compositional._methods import METHODS, refuse_unknown
+from qcore._types import Floats, Path, Rng, Workers
+from qcore.compositional._diagnostics.jumps import JUMPS, warn_of_jumps
+from qcore.compositional._evidence.supply import MIN_ROWS
 from qcore.compositional._problem import Problem, as_problem
-from qcore.compositional._search import MIN_ROWS, Callback
-from qcore.compositional._shortfall import shortfall
-from qcore.compositional._stream import Stream
+from qcore.compositional._sample_average.search import SampleAverageSearch
+from qcore.compositional._streaming.method import refuse_unknown
+from qcore.compositional._streaming.methods import DEFAULT_METHOD, METHODS
+from qcore.compositional._streaming.search import StreamingSearch
+
+
+class _Search(Protocol):
+    """A search whose options have been checked."""
+
+    total: int  # the rows that it spends
+    options: dict[str, object]  # in the normal form by which a checkpoint knows them
+
+    def run(self, session: Session, recorder: Recorder) -> Result:
+        """Return the answer, with its final check."""
+
+    def fault(self, x: Floats, seed: int) -> str:
+        """Say what else is wrong with an answer that passed that check."""
 
 
 def minimize(
@@ -59,52 +72,47 @@ def minimize(
     method = check.choice(method, "method", ["auto", *METHODS])
     count = None if samples is None else check.count(samples, "samples", low=MIN_ROWS)
     batch = check.count(batch, "batch")
-    if callback is not None:
-        check.function(callback, "callback")
+    recorder = Recorder(callback, len(problem.x0))
     for noise in (problem._noise, problem._outer_noise):
         if noise is not None and noise.rows is not None and len(noise.rows) < MIN_ROWS:
             raise ValueError(f"{noise.name} needs at least {MIN_ROWS} rows for a search")
 
-    rows, stream = problem._noise.rows, None
-    if method == "auto":
-        options = {"confidence": _confidence(problem, options)}
-    if method == "auto" and _auto.suits(problem):
-        total = row_count(problem._noise, count)
-    else:
-        total = count or max(DEFAULT_SAMPLES, 0 if rows is None else len(rows))
-        name, given = ("adaptive", {}) if method == "auto" else (method, options)
-        stream = Stream(problem, name, batch, total, given)
-        options = stream.method.options
-
-    fault = JUMPS if warn_of_jumps(problem) else ""
-    arguments = {"problem": problem, "samples": count, "method": method, "batch": batch, **options}
+    search = _search_for(problem, count, method, batch, options)
+    jumps = warn_of_jumps(problem)
+    arguments = {"problem": problem, "samples": count, "method": method, "batch": batch}
     with Session(
-        "compositional.minimize", arguments, total=total, unit="samples",
+        "compositional.minimize", arguments | search.options, total=search.total, unit="samples",
         rng=rng, workers=workers, progress=progress, checkpoint=checkpoint,
     ) as session:  # fmt: skip
-        if stream is None:
-            result = _auto.Search(session, problem, count, options["confidence"]).run(callback)
-        else:
-            result = _tracked.search(session, stream, total, callback)
-    if fault:
+        result = recorder.conclude(search.run(session, recorder))
+    if jumps:
         result.x_stderr = None
-    elif result.success and result.method == "adaptive":
-        fault = shortfall(problem, result.x, total, batch, session.seed)
-    if fault and result.success:
+    if result.success and (fault := JUMPS if jumps else search.fault(result.x, session.seed)):
         result.update(success=False, message=fault)
     return result
 
 
-def _confidence(problem: Problem, options: dict[str, Any]) -> float | None:
+def _search_for(
+    problem: Problem, samples: int | None, method: str, batch: int, options: dict[str, Any]
+) -> _Search:
+    if method != "auto":
+        return StreamingSearch(problem, samples, method, batch, options)
+    confidence = _confidence(options)
+    if SampleAverageSearch.suits(problem):
+        return SampleAverageSearch(problem, samples, confidence)
+    if confidence is not None:
+        raise ValueError(
+            "confidence needs the sample-average method, for which this problem is too large; "
+            "tighten the constraints yourself"
+        )
+    return StreamingSearch(problem, samples, DEFAULT_METHOD, batch, {})
+
+
+def _confidence(options: dict[str, Any]) -> float | None:
     refuse_unknown("auto", options, {"confidence": None})
     if options.get("confidence") is None:
         return None
     confidence = check.number(options["confidence"], "confidence")
     if not 0.5 <= confidence < 1:
         raise ValueError(f"confidence must be at least 0.5 and below 1, not {confidence:g}")
-    if not _auto.suits(problem):
-        raise ValueError(
-            "confidence needs the sample-average method, for which this problem is too large; "
-            "tighten the constraints yourself"
-        )
     return confidence

@@ -1,6 +1,7 @@
 """The description of a problem."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from qcore._sets import Box, ConvexSet
 from qcore._stats.noise import Noise, as_noise
 from qcore._tape import Function, join, restore, trace
 from qcore._types import Floats, Ints
+from qcore.compositional._example_noise import restore_noise
+from qcore.compositional._region import Region
 
-_PILOT = 32  # rows whose means show the outer functions a plausible y
+_PILOT = 32  # rows whose means show the outer functions a plausible y; chosen, and a few will do
 
 
 class Constraint(Model):
@@ -84,12 +87,7 @@ class Problem(Model):
     # the means of that one.
     _inner: Function
     _outer: Function
-    _lower: Floats
-    _upper: Floats
-    _middle: Floats
-    _pilot: Floats  # a few rows of the noise
-    _widths: Floats  # of the domain, or a guess from x0 where it is unbounded
-    _oracles: dict[object, Any]
+    _region: Region
 
     def __init__(
         self,
@@ -114,15 +112,13 @@ class Problem(Model):
 
     def _rebuild(self, **fields: Any) -> None:
         self._place(fields["domain"], fields["_given_x0"])
-        self._set_noise(fields["_noise"], fields["_outer_noise"])
+        self._set_noise(restore_noise(fields["_noise"]), fields["_outer_noise"])
         self._set(_inner=restore(fields["_inner"]), _outer=restore(fields["_outer"]))
-        self._set(_pilot=self._noise.draw(_PILOT, 0))
 
     def _set_noise(self, noise: Any, outer_noise: Any) -> None:
         self._set(
             _noise=as_noise(noise, "noise"),
             _outer_noise=None if outer_noise is None else as_noise(outer_noise, "outer_noise"),
-            _oracles={},
         )
 
     def _place(self, domain: ConvexSet | None, x0: ArrayLike | None) -> None:
@@ -132,23 +128,11 @@ class Problem(Model):
                 raise TypeError("a Problem needs domain or x0, to know how many variables it has")
             domain = Box(np.full(len(start), -np.inf), np.inf)
         check.instance(domain, "domain", ConvexSet, "a set such as qcore.Box")
-        self._set(_given_x0=start)
-        lower, upper = domain._bounds()
-        with np.errstate(all="ignore"):
-            widths = upper - lower
-            inside = np.clip(0, lower + 1, np.maximum(upper - 1, lower + 1))
-            middle = domain.project(np.where(np.isfinite(widths), lower + widths / 2, inside))
-        start = middle if start is None else start
-        if len(start) != domain._size:
-            raise ValueError(f"x0 has {len(start)} entries, but domain has {domain._size}")
-        start = domain.project(start)
-        guess = np.where(start != 0, abs(start), 1.0)
-        widths = np.where(np.isfinite(widths) & (widths > 0), widths, guess)
-        self._set(domain=domain, x0=check.frozen(start), _middle=middle)
-        self._set(_lower=lower, _upper=upper, _widths=widths)
+        region = Region(domain, start)
+        self._set(domain=domain, _given_x0=start, x0=region.x0, _region=region)
 
     def _trace(self, terms: dict[str, Constraint]) -> None:
-        x, pilot = self.x0, self._noise.draw(_PILOT, 0)
+        x, pilot = self.x0, self._pilot
         variables = np.arange(len(x))
         inners: list[tuple[Function, Ints]] = []
         outers: list[tuple[Function, Ints]] = []
@@ -172,31 +156,17 @@ class Problem(Model):
             if not prefix and function.size != 1:
                 raise ValueError(f"outer must return one number, not {function.size}")
             outers.append((function, np.concatenate([variables, places])))
-        self._set(
-            _pilot=pilot, _inner=join("inner", inners, len(x)), _outer=join("outer", outers, end)
-        )
+        self._set(_inner=join("inner", inners, len(x)), _outer=join("outer", outers, end))
 
-    def _sizes(self, x: Floats) -> Floats:
-        """How far each variable must move for that to be a large move, near `x`."""
-        typical = np.where(self.x0 != 0, abs(self.x0), np.minimum(self._widths, 1))
-        # A variable of one sign is a magnitude, and may be far below its start. Another may be
-        # small by chance.
-        magnitude = ((self._lower >= 0) | (self._upper <= 0)) & (abs(x) > 1e-12 * typical)
-        sizes = np.where(magnitude, abs(x), np.maximum(abs(x), typical / 100))
-        return np.asarray(np.where(self._bounded(), np.minimum(sizes, self._widths), sizes))
+    @cached_property
+    def _pilot(self) -> Floats:
+        """A few rows of the noise."""
+        return self._noise.draw(_PILOT, 0)
 
-    def _bounded(self) -> Any:
-        return np.isfinite(self._lower) & np.isfinite(self._upper)
-
-    def _corners(self, count: int, reach: float) -> Floats:
-        """Return pairs of points across the domain, or `reach` widths out where it has no end."""
-        far = reach * self._widths
-        lower = np.where(np.isfinite(self._lower), self._lower, self.x0 - far)
-        upper = np.where(np.isfinite(self._upper), self._upper, self.x0 + far)
-        rising = np.random.default_rng(0).random((count, len(lower))) < 0.5
-        rising[::2] = True
-        ends = self.domain._project(np.where(np.stack([rising, ~rising], axis=1), lower, upper))
-        return ends + 1e-9 * (self._middle - ends)  # a function may fail on the very boundary
+    @cached_property
+    def _oracles(self) -> dict[object, Any]:
+        """Where the streaming methods keep the programs that they compile."""
+        return {}
 
     def __repr__(self) -> str:
         rows = self._noise.rows

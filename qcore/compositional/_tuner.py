@@ -1,6 +1,6 @@
 """Tuning from measurements as they come."""
 
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -10,14 +10,22 @@ from qcore._errors import warn
 from qcore._run import checkpoints
 from qcore._run.fingerprint import fingerprint
 from qcore._run.session import seed_of
-from qcore._types import Floats, Path, Rng, State
-from qcore.compositional._jumps import warn_of_jumps
-from qcore.compositional._methods import METHODS
-from qcore.compositional._poles import ACROSS, Poles
+from qcore._types import Floats, Path, Rng
+from qcore.compositional._diagnostics.jumps import warn_of_jumps
+from qcore.compositional._diagnostics.poles import ACROSS, Poles
 from qcore.compositional._problem import Problem, as_problem
-from qcore.compositional._stream import Stream
+from qcore.compositional._streaming.methods import DEFAULT_METHOD, METHODS
+from qcore.compositional._streaming.state import StreamState
+from qcore.compositional._streaming.stream import Stream
 
 _KIND = "compositional.Tuner"
+_ZETA_STREAM = 1  # a saved tuner goes on with the same draws, so this never changes
+
+
+class _TunerState(StreamState):
+    seed: str  # in hexadecimal
+    seen: int  # rows
+    waiting: Floats  # those of them that have not yet filled a step
 
 
 class Tuner:
@@ -43,14 +51,18 @@ class Tuner:
         rng: Rng = None,
         **options: Any,
     ) -> None:
-        method = check.choice(method, "method", ["auto", *METHODS]).replace("auto", "adaptive")
+        method = check.choice(method, "method", ["auto", *METHODS]).replace("auto", DEFAULT_METHOD)
         horizon = 0 if samples is None else check.count(samples, "samples")
         self._stream = Stream(as_problem(problem), method, batch, horizon, options)
         self._poles = Poles(problem)
         warn_of_jumps(problem)
         seed, width = seed_of(rng), problem._inner.columns + problem._outer.columns
-        self._state: State = {"seed": hex(seed), "seen": 0, "waiting": np.zeros((0, width))}
-        self._state.update(self._stream.start(seed))
+        self._state: _TunerState = {
+            "seed": hex(seed),
+            "seen": 0,
+            "waiting": np.zeros((0, width)),
+            **self._stream.start(seed),
+        }
 
     @property
     def x(self) -> Floats:
@@ -68,13 +80,13 @@ class Tuner:
         If the call raises, as it does when the objective stops being finite, the tuner stays as it
         was before.
         """
-        stream, state = self._stream, dict(self._state)
+        stream, state = self._stream, self._state.copy()
         table = stream.problem._noise.accept(rows, "rows")
         if not len(table):
             return self.x
         if stream.problem._outer_noise is not None:
             zetas = stream.problem._outer_noise.draw(
-                len(table), int(state["seed"], 16), 1, state["seen"]
+                len(table), int(state["seed"], 16), _ZETA_STREAM, state["seen"]
             )
             table = np.hstack([table, zetas])
         state["seen"] += len(table)
@@ -98,7 +110,8 @@ class Tuner:
 
     def load(self, path: Path) -> Self:
         """Restore the state from `path`, saved by a tuner built the same way; return self."""
-        self._state, _ = checkpoints.load(path, _KIND, self._fingerprints())
+        state, _ = checkpoints.load(path, _KIND, self._fingerprints())
+        self._state = cast(_TunerState, state)
         return self
 
     def _fingerprints(self) -> dict[str, str]:

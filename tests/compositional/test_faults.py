@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import qcore
 from qcore.compositional import Constraint, Problem, Tuner, evaluate, examples, minimize
-from qcore.compositional._jumps import warn_of_jumps
+from qcore.compositional._diagnostics.jumps import warn_of_jumps
 from tests.compositional import models
 
 PARTS = {

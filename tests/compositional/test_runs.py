@@ -15,12 +15,12 @@ from qcore.compositional import (
     Constraint,
     Problem,
     Tuner,
-    _means,
     evaluate,
     examples,
     minimize,
     take,
 )
+from qcore.compositional._evidence import group_means
 from tests.compositional import exact
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -164,9 +164,15 @@ def test_a_checkpoint_survives_a_change_in_how_rows_are_shared_out(tmp_path, mon
             raise KeyboardInterrupt
         return advance(job, state)
 
-    advance = _means._Means.advance
+    advance = group_means._GroupSums.advance
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_means, "_BLOCK_TIME", 3000)
-        patch.setattr(_means._Means, "advance", fail_at_the_end)
+        patch.setattr(group_means, "_BLOCK_TIME", 3000)
+        patch.setattr(group_means._GroupSums, "advance", fail_at_the_end)
         run()
     assert abs(run().mean - 4) < 4 * 4 * (3 / 5e4) ** 0.5
+
+
+def test_a_pickled_constraint_keeps_its_derivatives():
+    given = Constraint(np.add, np.subtract, inner_jacobian=np.fmax, outer_gradient=np.fmin)
+    copy = pickle.loads(pickle.dumps(given))
+    assert (copy._inner_jacobian, copy._outer_gradient) == (np.fmax, np.fmin)

@@ -119,7 +119,7 @@ def test_nasa_and_asa(method, options):
     tuner = tuned(problem_of(), method=method, **options)
     assert_allclose(tuner.x, last_half(iterates), rtol=1e-11)
     found = tuner._stream.method.outputs(tuner._state)
-    chosen = outputs[int(tuner._state["pick"][3])]
+    chosen = outputs[tuner._stream.method.random_output(tuner._state).step]
     for name, value in zip(
         ["x_random", "z_random", "u_random", "certificate"], chosen, strict=True
     ):
@@ -132,7 +132,7 @@ def test_the_random_step_is_picked_in_proportion_to_its_size():
     for seed in range(runs):
         tuner = Tuner(problem, method="nasa", samples=10, rng=seed)
         tuner.update(ROWS[:10])
-        counts[int(tuner._state["pick"][3])] += 1
+        counts[tuner._stream.method.random_output(tuner._state).step] += 1
     expected = runs * np.array([3, *[1] * 8]) / 11
     assert np.sum((counts - expected) ** 2 / expected) < 26.1  # chi-square, 8 degrees, 0.1%
 

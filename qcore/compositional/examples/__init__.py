@@ -6,8 +6,8 @@ belongs to each is a list, or one number for all. The last three follow Ghadimi,
 Wang, "A Single Time-Scale Stochastic Approximation Method for Nested Stochastic Optimization".
 """
 
-from qcore.compositional._nested import low_rank, policy_evaluation, variational_inequality
-from qcore.compositional._queues import (
+from qcore.compositional.examples._nested import low_rank, policy_evaluation, variational_inequality
+from qcore.compositional.examples._queues import (
     cloud_provisioning,
     effective_capacity,
     ergodic_wireless,

@@ -1,6 +1,5 @@
 """The queueing designs of Thomdapu and Rajawat. Each minimises cost less utility."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,18 @@ from qcore import _checks as check
 from qcore._sets import Box, Budget, Product
 from qcore._stats.laws import Exponential, Poisson
 from qcore._types import Floats
+from qcore.compositional._example_noise import ExampleNoise
 from qcore.compositional._problem import Constraint, Problem
 
-_MAX_QUEUES = 5000
-_REWARD, _DELAY_COST = (1, 1.5, 2), (10, 15, 20)
+_MAX_QUEUES = 5000  # chosen, so that the functions fit on a tape
+_REWARD, _DELAY_COST = (1, 1.5, 2), (10, 15, 20)  # the paper's
+_LEAST_IDLE = 0.05  # the paper's limit on utilisation is 0.95
+_ROUNDING = 1e-12  # a total may fall short of the sum of its minima by this share
 
 
-def _inverse(d: Any, least: float = 0.05) -> Any:
-    """1 / d, continued by its tangent below `least`, so that an overloaded queue stays finite."""
-    return np.where(d >= least, 1 / d, (2 * least - d) / least**2)
+def _inverse(d: Any) -> Any:
+    """1 / d, continued by its tangent near 0, so that an overloaded queue stays finite."""
+    return np.where(d >= _LEAST_IDLE, 1 / d, (2 * _LEAST_IDLE - d) / _LEAST_IDLE**2)
 
 
 def _each(count: object, name: str, **given: tuple[ArrayLike | None, ArrayLike]) -> list[Floats]:
@@ -40,7 +42,7 @@ def _each(count: object, name: str, **given: tuple[ArrayLike | None, ArrayLike])
 
 def _total(value: float | None, name: str, for_three: float, least: Floats) -> float:
     total = for_three * len(least) / 3 if value is None else value
-    return check.number(total, name, low=least.sum() * (1 - 1e-12))
+    return check.number(total, name, low=least.sum() * (1 - _ROUNDING))
 
 
 def _at_least(upper: Floats, lower: Floats, upper_name: str, lower_name: str) -> None:
@@ -103,16 +105,6 @@ def parallel_mg1(
     )
 
 
-def _fading(antennas: int, least: float, queues: int, rng: np.random.Generator, n: int) -> Floats:
-    """Chi-square gains, given that they are at least `least`."""
-    from scipy.special import chdtrc, chdtri
-
-    gains = rng.chisquare(2 * antennas, (queues, n))
-    low = gains < least
-    gains[low] = chdtri(2 * antennas, chdtrc(2 * antennas, least) * (1 - rng.random(low.sum())))
-    return gains.T
-
-
 def ergodic_wireless(
     *,
     queues: int | None = None,
@@ -158,7 +150,9 @@ def ergodic_wireless(
     return Problem(
         inner=moments,
         outer=lambda x, y: phi @ (y[n:] * _inverse(1 - y[:n])) / 2 - psi @ np.log(x[:n]),
-        noise=partial(_fading, antennas, check.number(min_gain, "min_gain", low=0, high=100), n),
+        noise=ExampleNoise.of(
+            "fading", antennas, check.number(min_gain, "min_gain", low=0, high=100), n
+        ),
         domain=Product(
             Budget(low, high, _total(total_rate, "total_rate", 37, low)),
             Budget(floor, np.inf, _total(total_power, "total_power", 100, floor)),

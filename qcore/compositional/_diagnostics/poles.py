@@ -8,21 +8,24 @@ from functools import cached_property
 import numpy as np
 
 from qcore._errors import warn
-from qcore._tape import NO_ROWS, Traced
+from qcore._tape import NO_ROWS
 from qcore._types import Floats
 from qcore.compositional._problem import Problem
 
 ACROSS = "lies across a pole of an outer function from x0, as past a utilisation of 1"
 
-_ROWS = 1024  # that tell the side on which x0 lies
+# All chosen.
+_ROWS = 1024  # that tell the side on which x0 lies, to 3% of the scatter of a row
+_CORNERS = 4  # pairs of them, at which to look for the other side
+_REACH = 1000  # widths, where the domain has no end
 
 
 class Poles:
     """For one thread. A point is x followed by the inner means."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, outer = problem, problem._outer
-        self._machine = outer.divisors().machine() if isinstance(outer, Traced) else None
+        self._problem, divisors = problem, problem._outer.divisors()
+        self._machine = None if divisors is None else divisors.machine()
 
     def divisors(self, point: Floats) -> Floats:
         """Return what the outer functions divide by; nothing, for a callback."""
@@ -37,7 +40,7 @@ class Poles:
         """For a point that crossed nothing: x0 itself may have been on the wrong side."""
         problem, negative = self._problem, self.divisors(point) < 0
         if negative.any():
-            corners = np.vstack(list(problem._corners(4, 1000)))
+            corners = np.vstack(list(problem._region.corners(_CORNERS, _REACH)))
             if any((self._at(x, problem._pilot)[negative] > 0).any() for x in corners):
                 warn(
                     "an outer function divides by a number that is negative at x0 and at the "

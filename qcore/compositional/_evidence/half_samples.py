@@ -1,4 +1,4 @@
-"""Sampling error by balanced half-samples.
+"""Sampling error by balanced half-samples (balanced repeated replication).
 
 The mean of a random half of the rows differs from the mean of all as that differs from the truth.
 Halves chosen by a Hadamard matrix make this exact for a linear function. For any other they carry
@@ -15,12 +15,14 @@ from scipy.linalg import hadamard
 from qcore._run.session import Session
 from qcore._tape import NO_ROWS
 from qcore._types import Floats
-from qcore.compositional._means import Groups, Supply, group_means
+from qcore.compositional._evidence.group_means import Groups, group_means
+from qcore.compositional._evidence.supply import Supply
 from qcore.compositional._problem import Problem
 
+# All chosen. With 127 degrees of freedom a standard error is itself good to 1 / sqrt(2 * 127) = 6%.
 _GROUPS = 128
-_FEW_GROUPS = 32  # where the groups' Jacobians would take more than
-_NUMBERS = 2**21
+_NUMBERS = 2**21  # where the groups' Jacobians would take more, there are fewer groups
+_FEW_GROUPS = 32  # but memory never brings them below this
 _FEW_ZETAS = 64  # enough to see how the outer function responds to its means
 
 

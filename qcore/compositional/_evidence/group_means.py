@@ -1,34 +1,23 @@
 """Means of a function over many rows, by groups, in bounded memory and on any workers."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
 from qcore._run.job import Job
 from qcore._run.session import Session
-from qcore._stats.noise import Drawn, Noise
-from qcore._tape import Function, Traced
-from qcore._types import Floats, State
+from qcore._stats.noise import Drawn
+from qcore._tape import Function
+from qcore._types import Floats
+from qcore.compositional._evidence.supply import Supply
 
-_BLOCK_TIME = 3e7  # nanoseconds
-_BLOCK_NUMBERS = 2**17
-_BLOCKS_A_REPLICA = 16
+# All chosen. They cut the rows into blocks, and so decide which draws a seed gives.
+_BLOCK_TIME = 3e7  # nanoseconds, between two chances for Ctrl-C
+_BLOCK_NUMBERS = 2**17  # a megabyte, which stays in the cache between drawing and use
+_WIDE_BLOCK = 2048  # rows, however wide: fewer would not repay the calls around them
+_BLOCKS_A_REPLICA = 16  # enough to repay sending a task to a worker
 _MAX_REPLICAS = 4096
-
-
-class Supply(NamedTuple):
-    """`size` numbered rows: observed ones in their order, or draws from a stream of their own."""
-
-    noise: Noise
-    size: int
-    seed: int = 0
-    stream: int = 0
-
-    def take(self, start: int, end: int) -> Floats:
-        if self.noise.rows is not None:
-            return self.noise.rows[start:end]
-        return self.noise.draw(end - start, self.seed, self.stream, start)
 
 
 class Groups(NamedTuple):
@@ -46,13 +35,23 @@ class Groups(NamedTuple):
         return np.asarray(exact)
 
 
-class _Means(Job[State, State]):
+class _Sums(TypedDict):
+    sums: Floats  # of the results, with a row for each group
+
+
+class _Replica(_Sums):
+    next: int  # the first row still to do
+    end: int
+    done: NotRequired[bool]
+
+
+class _GroupSums(Job[_Replica, _Sums]):
     def __init__(
         self, function: Function, order: int, point: Floats, supply: Supply, edges: list[int]
     ) -> None:
         self._function, self._order, self._point = function, order, point
         self._supply, self._edges = supply, edges
-        cached = max(_BLOCK_NUMBERS // function.columns, 2048)
+        cached = max(_BLOCK_NUMBERS // function.columns, _WIDE_BLOCK)
         self._block = max(min(int(_BLOCK_TIME / function.program(order).cost), cached), 1)
         blocks = math.ceil((edges[-1] - edges[0]) / self._block)
         self._span = self._block * max(_BLOCKS_A_REPLICA, -(-blocks // _MAX_REPLICAS))
@@ -60,13 +59,13 @@ class _Means(Job[State, State]):
         # The span follows the tape's cost, so another release may cut other replicas.
         self.key = function.name, order, point, supply.stream, edges, self._span
 
-    def start(self, index: int) -> State:
+    def start(self, index: int) -> _Replica:
         start = self._edges[0] + index * self._span
         outputs = self._function.size * (1 + self._order * len(self._point))
         sums = np.zeros((len(self._edges) - 1, outputs))
         return {"next": start, "end": min(start + self._span, self._edges[-1]), "sums": sums}
 
-    def advance(self, state: State) -> float:
+    def advance(self, state: _Replica) -> float:
         start, end = state["next"], min(state["next"] + self._block, state["end"])
         rows, machine = self._supply.take(start, end), self._function.program(self._order).machine()
         cuts = np.clip(self._edges, start, end) - start
@@ -75,10 +74,10 @@ class _Means(Job[State, State]):
         with np.errstate(all="ignore"):
             means = machine.run_many(np.tile(self._point, (len(groups), 1)), rows, spans)
             state["sums"][groups] += np.diff(spans) * means
-        state.update(next=end, done=end == state["end"])
+        state["next"], state["done"] = end, end == state["end"]
         return float(end - start)
 
-    def merge(self, total: State | None, summary: State) -> State:
+    def merge(self, total: _Sums | None, summary: _Sums) -> _Sums:
         with np.errstate(all="ignore"):
             return {"sums": summary["sums"] + (total["sums"] if total else 0)}
 
@@ -97,9 +96,9 @@ def group_means(
     Without a session the work is neither shared, shown nor stored.
     """
     edges = [start + (supply.size - start) * k // groups for k in range(groups + 1)]
-    job = _Means(function, order, np.ascontiguousarray(point), supply, edges)
+    job = _GroupSums(function, order, np.ascontiguousarray(point), supply, edges)
     # The user's own Python functions need not pickle, nor be safe in threads.
-    local = job.replicas == 1 or not isinstance(function, Traced) or isinstance(supply.noise, Drawn)
+    local = job.replicas == 1 or not function.has_tape or isinstance(supply.noise, Drawn)
     with Session("", {}, rng=0) as private:
         sums = (session or private).run(job, local=local)["sums"]
     sizes = np.diff(edges).astype(float)

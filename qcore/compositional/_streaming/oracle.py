@@ -1,4 +1,4 @@
-"""The programs that one step of a tracking method runs.
+"""The programs that one step of a streaming method runs.
 
 Their point is x followed by the tracked means, and their row is xi followed by zeta.
 """
@@ -11,15 +11,18 @@ from qcore._tape import (
     ONE,
     ZERO,
     Compiled,
+    Function,
     Graph,
     Interpreted,
     Op,
     Program,
-    Traced,
     gradient,
 )
 from qcore._types import Floats, Ints
+from qcore.compositional._chain_rule import chain
 from qcore.compositional._problem import Problem
+
+_CHAIN_COST = 50_000  # nanoseconds, a guess at the chain rule in NumPy
 
 
 class Oracle(NamedTuple):
@@ -36,10 +39,11 @@ class Oracle(NamedTuple):
 
 
 def oracle_of(problem: Problem, batch: int, with_values: bool) -> Oracle:
+    """Return the programs, which are built once for each problem."""
     key = batch == 1, with_values
     if key not in problem._oracles:
         inner, outer = problem._inner, problem._outer
-        if isinstance(inner, Traced) and isinstance(outer, Traced):
+        if inner.has_tape and outer.has_tape:
             problem._oracles[key] = _fused(inner, outer, *key)
         else:
             problem._oracles[key] = _called(problem, with_values)
@@ -47,7 +51,8 @@ def oracle_of(problem: Problem, batch: int, with_values: bool) -> Oracle:
     return oracle
 
 
-def _fused(inner: Traced, outer: Traced, one: bool, with_values: bool) -> Oracle:
+def _fused(inner: Function, outer: Function, one: bool, with_values: bool) -> Oracle:
+    """Write both functions and the chain rule into one graph, so that they share their work."""
     graph, n = Graph(), inner.inputs
     point = graph.inputs(outer.inputs)
     values = inner.write(graph, point[:n], graph.columns(inner.columns))
@@ -75,19 +80,8 @@ def _fused(inner: Traced, outer: Traced, one: bool, with_values: bool) -> Oracle
     )
 
 
-def chain(inner: Floats, outer: Floats, n: int) -> tuple[Floats, Floats]:
-    """Join the first-order results of the two functions: the values, and their Jacobian in x.
-
-    Results may be stacked along a first axis.
-    """
-    stack, means = inner.shape[:-1], inner.shape[-1] // (1 + n)
-    size = outer.shape[-1] // (1 + n + means)
-    partial = outer[..., size:].reshape(*stack, size, -1)
-    through = partial[..., n:] @ inner[..., means:].reshape(*stack, means, n)
-    return outer[..., :size], partial[..., :n] + through
-
-
 def _called(problem: Problem, with_values: bool) -> Oracle:
+    """Call the functions in turn, and join their dense Jacobians in NumPy."""
     inner, outer = problem._inner, problem._outer
     n, width, constraints = inner.inputs, inner.columns, outer.size - 1
     g, dg, f, df = inner.program(0), inner.program(1), outer.program(0), outer.program(1)
@@ -105,39 +99,8 @@ def _called(problem: Problem, with_values: bool) -> Oracle:
     outputs = constraints + outer.size * n + with_values * inner.size
     return Oracle(
         Interpreted(lambda point, rows: g(point[:n], rows[:, :width]), *sizes, inner.size, g.cost),
-        Interpreted(slopes, *sizes, outputs, 50_000 + dg.cost + df.cost),
+        Interpreted(slopes, *sizes, outputs, _CHAIN_COST + dg.cost + df.cost),
         Interpreted(lambda point, rows: f(point, zetas(rows))[:1], *sizes, 1, f.cost),
         n * np.arange(outer.size, dtype=np.int64),
         np.tile(np.arange(n, dtype=np.int64), constraints),
     )
-
-
-def batches_for_asa(problem: Problem) -> int | None:
-    """How many independent batches give an unbiased gradient: 1, 2, or 0 if no number does.
-
-    None if the outer function has no tape to tell by.
-    """
-    outer, n = problem._outer, len(problem.x0)
-    if not isinstance(outer, Traced):
-        return None
-    graph = Graph()
-    (result,) = outer.write(graph, graph.inputs(outer.inputs), graph.columns(outer.columns))
-    partial = gradient(graph, [(result, ONE)])
-    degree: dict[int, int] = {}  # as a polynomial in y, where 2 stands for anything above 1
-    for node in graph.needed(partial.values()):
-        op, a, b, c = graph.nodes[node]
-        if op <= Op.COLUMN:
-            degree[node] = int(op == Op.INPUT and a >= n)
-        elif op in (Op.ADD, Op.SUBTRACT, Op.NEGATIVE):
-            degree[node] = max(degree[a], degree[b])
-        elif op in (Op.MULTIPLY, Op.CHAIN):
-            degree[node] = min(degree[a] + degree[b], 2)
-        elif op == Op.DIVIDE and not degree[b]:
-            degree[node] = degree[a]
-        elif op == Op.SELECT and not degree[a]:
-            degree[node] = max(degree[b], degree[c])
-        else:
-            degree[node] = 2 * any((degree[a], degree[b], degree[c]))
-    if any(degree[node] > 1 for node in partial.values()):
-        return 0
-    return 1 + any(degree[node] for i, node in partial.items() if i >= n)

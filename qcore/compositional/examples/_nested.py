@@ -1,6 +1,5 @@
 """The three examples of Ghadimi, Ruszczyński and Wang."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,12 @@ from qcore import _checks as check
 from qcore._sets import Box
 from qcore._tape import take
 from qcore._types import Floats
+from qcore.compositional._example_noise import ExampleNoise
 from qcore.compositional._problem import Problem
 
-_MAX_SIZE = 200  # rows of a matrix; a larger one would outgrow the tape
-
-
-def _normals(width: int, rng: np.random.Generator, n: int) -> Floats:
-    return rng.standard_normal((width, n)).T
+# Chosen, so that the functions fit on a tape.
+_MAX_SIZE = 200  # rows of a matrix
+_MAX_STATES, _MAX_FEATURES = 2000, 50
 
 
 def _cosines(points: int, waves: int) -> Floats:
@@ -51,15 +49,9 @@ def variational_inequality(
     return Problem(
         inner=lambda x, xi: b + sigma * xi[:n] - (a + sigma * xi[n:].reshape(n, n)) @ x,
         outer=gap,
-        noise=partial(_normals, n + n * n),
+        noise=ExampleNoise.of("normals", n + n * n),
         domain=Box(np.zeros(n), 1),
     )
-
-
-def _successors(states: int, moves: Floats, rng: np.random.Generator, n: int) -> Floats:
-    here, draw = np.arange(float(states))[:, None], rng.random((states, n))
-    up, down = np.minimum(here + 1, states - 1), np.maximum(here - 1, 0)
-    return np.asarray(((draw < moves[0]) * (up - down) + (draw < moves[0] + moves[1]) * down).T)
 
 
 def policy_evaluation(
@@ -78,8 +70,8 @@ def policy_evaluation(
     `reward`, by default a tenth of its number, and `discount` lies from 0 to 1. `x` holds the
     weights of `features` cosines, none of them larger in size than `bound`.
     """
-    states = check.count(states, "states", high=10 * _MAX_SIZE)
-    basis = _cosines(states, check.count(features, "features", high=min(states, 50)))
+    states = check.count(states, "states", high=_MAX_STATES)
+    basis = _cosines(states, check.count(features, "features", high=min(states, _MAX_FEATURES)))
     gamma = check.number(discount, "discount", low=0, high=1)
     earned = check.array(
         np.arange(states) / 10 if reward is None else reward, "reward", size=states
@@ -89,7 +81,7 @@ def policy_evaluation(
     return Problem(
         inner=lambda x, ahead: sketch @ (basis @ x - earned - gamma * take(basis, ahead) @ x),
         outer=lambda x, y: y @ y,
-        noise=partial(_successors, states, check.shares(moves, "moves", size=3)),
+        noise=ExampleNoise.of("successors", states, check.shares(moves, "moves", size=3)),
         domain=Box(-limit, limit),
         x0=np.zeros(len(limit)),
     )
@@ -124,7 +116,7 @@ def low_rank(
     return Problem(
         inner=residual,
         outer=lambda x, y: y @ y,
-        noise=partial(_normals, mean.size),
+        noise=ExampleNoise.of("normals", mean.size),
         domain=Box(-limit, limit),
         x0=start,
     )

@@ -3,21 +3,23 @@
 import numpy as np
 
 from qcore._run.session import Session
-from qcore._stats.noise import Observed
 from qcore._tape import NO_ROWS, Function
 from qcore._types import Floats
-from qcore.compositional._halves import Halves, half_samples
-from qcore.compositional._means import Supply, group_means
-from qcore.compositional._oracle import chain
-from qcore.compositional._poles import Poles
+from qcore.compositional._chain_rule import chain
+from qcore.compositional._diagnostics.poles import Poles
+from qcore.compositional._evidence.group_means import group_means
+from qcore.compositional._evidence.half_samples import Halves, half_samples
+from qcore.compositional._evidence.supply import Supply
 from qcore.compositional._problem import Problem
+
+_INSIDE = 1e-10  # of the way to the middle; chosen to leave the boundary and little else
 
 
 class _Level:
     """The mean of one function and of its Jacobian.
 
-    A row beyond the buffer is seen once, at the point of that moment. It leaves behind the affine
-    function by which it differs from the buffer's mean there.
+    A row xi beyond the buffer is seen once, at the point p of that moment. With B the buffer's
+    mean and d = g(., xi) - B, it adds (d(p) + d'(p) (x - p)) / seen to B(x).
     """
 
     def __init__(self, function: Function, rows: Floats) -> None:
@@ -63,7 +65,7 @@ class SampleAverage:
             values, jacobian = self._results(x)
             if not np.isfinite(jacobian).all() and np.isfinite(values).all():
                 # An infinite slope on the boundary, as of a square root: use the one just inside.
-                jacobian = self._results(x + 1e-10 * (self.problem._middle - x))[1]
+                jacobian = self._results(x + _INSIDE * (self.problem._region.middle - x))[1]
             return values + self.margins, jacobian
 
     def slope(self, x: Floats, weights: Floats | None = None) -> Floats:
@@ -80,22 +82,24 @@ class SampleAverage:
         inner = self.inner(x)
         point = self._point(x, inner)
         values, jacobian = chain(inner, self.outer(point), len(x))
-        if len(self.signs) and (self.poles.divisors(point) * self.signs < 0).any():
+        if self.past_a_pole(point):
             values = np.full(len(values), np.nan)
         return values, jacobian
+
+    def past_a_pole(self, point: Floats) -> bool:
+        """Whether a divisor has another sign than at x0. The point is x and the inner means."""
+        return bool(len(self.signs) and (self.poles.divisors(point) * self.signs < 0).any())
 
     def _point(self, x: Floats, inner: Floats) -> Floats:
         return np.concatenate([x, inner[: self.problem._inner.size]])
 
-    def absorb(self, session: Session, x: Floats, xis: Supply, zetas: Supply | None) -> None:
+    def absorb(self, session: Session, x: Floats, xis: Supply, zetas: Supply | None = None) -> None:
         self.inner.absorb(session, x, xis)
         if zetas is not None:
             self.outer.absorb(session, self._point(x, self.inner(x)), zetas)
 
     def halves(self, x: Floats, order: int) -> Halves:
         """Return half-samples of the buffer, scaled to the error of all the rows seen."""
-        xis, zetas = (
-            Supply(Observed(level.rows, ""), len(level.rows)) for level in (self.inner, self.outer)
-        )
+        xis, zetas = Supply.of(self.inner.rows), Supply.of(self.outer.rows)
         totals, random = (self.inner.seen, self.outer.seen), self.problem._outer.columns
         return half_samples(None, self.problem, x, xis, zetas if random else None, order, totals)

@@ -1,0 +1,14 @@
+"""Stochastic approximation: one batch of rows a step, with running estimates of the inner means.
+
+search      a run on drawn rows, for `minimize`
+stream      a method at work on any rows, with the tail average that is its answer
+state       what a stream stores
+method      `Method`, the interface; `methods` lists them by name
+adaptive    AdaGrad on an augmented Lagrangian
+scgd        stochastic compositional gradient descent, with constraints
+nasa        nested averaged stochastic approximation, and its one-level form ASA
+oracle      the programs that a step runs
+shortfall   a test that the steps did not stop far from a minimum
+
+Each method's loop is csrc/compositional/<method>.pxi.
+"""

@@ -1,0 +1,127 @@
+"""Nested averaged stochastic approximation (NASA), and its form for one level (ASA).
+
+Ghadimi, Ruszczyński and Wang, "A Single Time-Scale Stochastic Approximation Method for Nested
+Stochastic Optimization".
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore._errors import warn
+from qcore._kernels.compositional import streaming as kernel
+from qcore._stats.seeds import numpy_generator
+from qcore._tape import ONE, Function, Graph, Op, gradient
+from qcore._types import Floats
+from qcore.compositional._streaming.method import Method
+from qcore.compositional._streaming.state import StreamState
+
+# The random output is replaced about log(steps) / 2 times, with one uniform number each.
+_UNIFORMS = 128
+_LEAST_OPTION, _MOST_OPTION = 1e-100, 1e100  # chosen, so that a product of three stays finite
+
+
+class NasaState(StreamState):
+    z: Floats  # the running estimate of the gradient
+    pick: Floats  # the paper's random output, as `RandomOutput` stores it
+    uniforms: Floats
+
+
+class Nasa(Method[NasaState]):
+    name = "nasa"
+    defaults: ClassVar = {"beta": 1.0, "a": 1.0, "b": 1.0}
+    changes = "z", "pick"
+    warm = 1
+
+    def _prepare(self, batches: int) -> None:
+        if self.problem._outer.size > 1:
+            raise ValueError(
+                f"method={self.name!r} cannot honour constraints; use 'auto' or 'scgd'"
+            )
+        for name, value in self.options.items():
+            self.options[name] = check.number(value, name, low=_LEAST_OPTION, high=_MOST_OPTION)
+
+    def start(self, common: StreamState, seed: int) -> NasaState:
+        n = len(self.problem.x0)
+        return {
+            **common,
+            "z": np.zeros(n),
+            "pick": kernel.RandomOutput.first(common["point"], n),
+            "uniforms": 1 - numpy_generator(seed, 0).random(_UNIFORMS),
+        }
+
+    def run(self, stepper: kernel.Stepper, state: NasaState, rows: Floats) -> int:
+        settings = self._settings(self.options["b"])
+        return kernel.nasa(stepper, rows, state, self.random_output(state), settings)
+
+    def _settings(self, b: float) -> "kernel.NasaSettings":
+        beta, a = self.options["beta"], self.options["a"]
+        return {"horizon": self.horizon, "beta": beta, "a": a, "b": b, "stride": self.stride}
+
+    def random_output(self, state: NasaState) -> kernel.RandomOutput:
+        return kernel.RandomOutput(state["pick"], state["uniforms"], len(self.problem.x0))
+
+    def outputs(self, state: NasaState) -> dict[str, Any]:
+        kept = self.random_output(state)
+        return {
+            "x_random": kept.x,
+            "certificate": kept.certificate,
+            "z_random": kept.z,
+            "u_random": kept.u,
+        }
+
+
+class Asa(Nasa):
+    """It keeps no running means: a step estimates them from a batch of its own."""
+
+    name = "asa"
+    shares_values = False
+    warm = 0
+
+    def _prepare(self, batches: int) -> None:
+        super()._prepare(batches)
+        if self.problem._outer.has_tape:
+            self.stride = _batches_for_no_bias(self.problem._outer, len(self.problem.x0))
+        else:
+            warn("method='asa' is biased unless outer is linear or quadratic in y")
+            self.stride = 2
+
+    def run(self, stepper: kernel.Stepper, state: NasaState, rows: Floats) -> int:
+        settings = self._settings(self.options["a"])  # without running means, b limits no step
+        return kernel.asa(stepper, rows, state, self.random_output(state), settings)
+
+    def outputs(self, state: NasaState) -> dict[str, Any]:
+        return {name: value for name, value in super().outputs(state).items() if name != "u_random"}
+
+
+def _batches_for_no_bias(outer: Function, n: int) -> int:
+    """Return how many independent batches give an unbiased gradient, in n variables.
+
+    The partial derivatives of `outer` must be affine in y. If those in y depend on y, they multiply
+    the inner Jacobian, which must then come from other rows.
+    """
+    graph = Graph()
+    (result,) = outer.write(graph, graph.inputs(outer.inputs), graph.columns(outer.columns))
+    partial = gradient(graph, [(result, ONE)])
+    degree: dict[int, int] = {}  # as a polynomial in y, where 2 stands for anything above 1
+    for node in graph.needed(partial.values()):
+        op, a, b, c = graph.nodes[node]
+        if op <= Op.COLUMN:
+            degree[node] = int(op == Op.INPUT and a >= n)
+        elif op in (Op.ADD, Op.SUBTRACT, Op.NEGATIVE):
+            degree[node] = max(degree[a], degree[b])
+        elif op in (Op.MULTIPLY, Op.CHAIN):
+            degree[node] = min(degree[a] + degree[b], 2)
+        elif op == Op.DIVIDE and not degree[b]:
+            degree[node] = degree[a]
+        elif op == Op.SELECT and not degree[a]:
+            degree[node] = max(degree[b], degree[c])
+        else:
+            degree[node] = 2 * any((degree[a], degree[b], degree[c]))
+    if any(degree[node] > 1 for node in partial.values()):
+        raise ValueError(
+            "method='asa' needs an unbiased gradient, so outer must be linear or quadratic "
+            "in y; use 'nasa' or 'auto'"
+        )
+    return 1 + any(degree[node] for i, node in partial.items() if i >= n)

@@ -1,0 +1,126 @@
+"""A streaming method at work on rows, with the tail average that is its answer."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from qcore import _checks as check
+from qcore._kernels.compositional.streaming import Stepper
+from qcore._tape import NO_ROWS
+from qcore._types import Floats
+from qcore.compositional._problem import Problem
+from qcore.compositional._streaming.methods import METHODS
+from qcore.compositional._streaming.oracle import oracle_of
+from qcore.compositional._streaming.state import StreamState
+
+# All chosen. Those of chunks decide which draws a seed gives.
+_MAX_BATCH = 2**24  # numbers in one batch of rows: 128 MB
+_CHECK_EVERY = 64  # steps between looks at the objective's value, which no step needs
+_CHUNK_TIME = 3e7  # nanoseconds, between two chances for Ctrl-C
+_CHUNK_NUMBERS = 2**16  # what the second-level cache holds with ease
+_WIDE_CHUNK = 2048  # rows, however wide: fewer would not repay the calls around them
+_VARIABLE_COST = 20.0  # nanoseconds a step, a guess at moving and projecting one variable
+
+
+class Stream:
+    """The steps of one method. The state is apart, so that it can be stored.
+
+    The answer is the mean of x over a late window. Windows double in length. With a known horizon
+    the last one is the last half; until then the answer covers the two newest.
+    """
+
+    def __init__(
+        self, problem: Problem, method: str, batch: object, samples: int, options: dict[str, Any]
+    ) -> None:
+        width = problem._inner.columns + problem._outer.columns
+        batch = check.count(batch, "batch", high=max(_MAX_BATCH // width, 1))
+        if 0 < samples < batch:
+            raise ValueError(f"batch must be at most samples, {samples:,}, not {batch:,}")
+        self.problem = problem
+        self.method = METHODS[method](problem, batch, samples // batch, options)
+        self.warm_rows, self.step_rows = self.method.warm * batch, self.method.stride * batch
+        oracle = oracle_of(problem, batch, self.method.shares_values)
+        self._stepper = Stepper(oracle, problem.domain, batch)
+        cost = _VARIABLE_COST * len(problem.x0)
+        cost += self.step_rows * (oracle.slopes.cost + oracle.values.cost)
+        cost += oracle.slopes.overhead
+        cached = max(_CHUNK_NUMBERS // width, _WIDE_CHUNK) // self.step_rows
+        #: The most steps in one call of the kernel.
+        self.chunk = max(min(int(_CHUNK_TIME / cost), cached), 1)
+        self._changed = ("point", "last", "totals", *self.method.changes)
+        self._last_window = max(self.method.horizon // 2, 1) - 1
+
+    def start(self, seed: int) -> StreamState:
+        x0 = self.problem.x0
+        common: StreamState = {
+            "step": 0,
+            "warmed": not self.warm_rows,
+            "point": np.concatenate([x0, np.zeros(self.problem._inner.size)]),
+            "last": x0.copy(),
+            "totals": np.zeros((2, len(x0))),
+            "opened": np.zeros(2, np.int64),
+        }
+        state: StreamState = self.method.start(common, seed)
+        return state
+
+    def feed(self, state: StreamState, rows: Floats) -> bool:
+        """Take in whole steps, after the `warm_rows` that come first. False if one was not finite.
+
+        In that case "step" is the one that failed, and "last" the x before it. Arrays are replaced,
+        never changed, so a shallow copy of the state is safe from this call.
+        """
+        if not state["warmed"]:
+            self._warm(state, rows[: self.warm_rows])
+            rows = rows[self.warm_rows :]
+        while len(rows):
+            if self._next_window(state["step"] - 1) == state["step"]:
+                state["totals"] = np.stack([state["totals"][1], np.zeros(len(self.problem.x0))])
+                state["opened"] = np.array([state["opened"][1], state["step"]])
+            steps = min(self.chunk, self._next_window(state["step"]) - state["step"])
+            part, rows = rows[: steps * self.step_rows], rows[steps * self.step_rows :]
+            after = self._run(state, part, _CHECK_EVERY)
+            if after["step"] < state["step"] + len(part) // self.step_rows:
+                again = self._run(state, part, 1)  # to find the very step
+                state.update(again if again["step"] <= after["step"] else after)
+                return False
+            state.update(after)
+        return True
+
+    def _warm(self, state: StreamState, rows: Floats) -> None:
+        """Start the running means at those of the first rows."""
+        point, batches = state["point"].copy(), np.split(rows, self.method.warm)
+        with np.errstate(all="ignore"):
+            means = np.mean([self._stepper.values.run(point, batch) for batch in batches], axis=0)
+        point[len(self.problem.x0) :] = means
+        state["point"], state["warmed"] = point, True
+
+    def _run(self, state: StreamState, rows: Floats, check_every: int) -> StreamState:
+        """Return the state after these rows, and leave the one given alone."""
+        arrays = cast(dict[str, Floats], state)
+        new = cast(StreamState, {**state, **{key: arrays[key].copy() for key in self._changed}})
+        self._stepper.check_every = check_every
+        new["step"] += self.method.run(self._stepper, new, rows)
+        return new
+
+    def spent(self, state: StreamState) -> int:
+        """Return the number of rows taken in."""
+        return int(state["warmed"] * self.warm_rows + state["step"] * self.step_rows)
+
+    def _next_window(self, step: int) -> int:
+        """Return the first step after `step` at which a window opens."""
+        if not self.method.horizon:
+            return 1 << max(step, 0).bit_length()
+        if step >= self._last_window:
+            return 2**63  # never
+        return self._last_window >> (self._last_window // max(step + 1, 1)).bit_length() - 1
+
+    def answer(self, state: StreamState) -> Floats:
+        first = int(bool(self.method.horizon) and state["step"] > self._last_window)
+        count = state["step"] - state["opened"][first]
+        if not count:
+            return self.problem.x0.copy()
+        return self.problem.domain._project(state["totals"][first:].sum(axis=0) / count)
+
+    def objective(self, state: StreamState, rows: Floats = NO_ROWS) -> float:
+        """Return the objective at the newest x and the tracked means."""
+        return float(self._stepper.objective.run(state["point"], rows)[0])
