@@ -52,6 +52,9 @@ FORMER_MODULES: dict[str, dict[str, str]] = {
         "parallel_mg1": "qcore.compositional.examples:parallel_mg1",
     },
     # descent
+    "qcore.descent._settings": {},
+    "qcore.descent._supplies": {},
+    "qcore.descent._sweeps": {},
     # traces
 }
 
@@ -110,6 +113,10 @@ DEFINITIONS: dict[str, Callable[[Any], object]] = {
     "qcore._noise:Laws": lambda old: old.laws,
     "qcore._noise:Observed": lambda old: old.rows,
     "qcore._noise:Drawn": _source_of,
+    "qcore.descent._settings:Settings": lambda old: {
+        name: value for name, value in vars(old).items() if name != "args"
+    },
+    "qcore.descent._supplies:Supplies": lambda old: {"mean": old.mean, "groups": old.groups},
     "qcore._tape._function:Traced": _traced_record,
     "qcore._tape._opaque:Opaque": _opaque_record,
     "qcore.compositional._joined:_Mixed": _joined_record,

@@ -59,8 +59,8 @@ def test_the_default_reaches_the_sample_optimum(record, peak_memory, name):
     seconds = time.perf_counter() - start
 
     uptime, supply = 0, 0  # the same samples, averaged here and solved by the peer
-    for chunk, first in enumerate(range(0, samples, network._chunk)):
-        up, rows = (values[: samples - first] for values in network._rows(1, 0, chunk))
+    for chunk, first in enumerate(range(0, samples, network._source.chunk)):
+        up, rows = (values[: samples - first] for values in network._source.rows(1, 0, chunk))
         uptime += (up[:, case.edges[:, 0]] & up[:, case.edges[:, 1]]).sum(axis=0) / samples
         supply += rows.sum(axis=0) / samples
     _, prices = with_cvxpy(case._replace(supply=supply - supply.mean()), uptime)

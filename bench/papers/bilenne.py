@@ -8,8 +8,8 @@ import numpy as np
 
 from bench.descent.networks import GAP_CONSTANT, ten_nodes
 from qcore import descent
-from qcore.descent._settings import read_settings
-from qcore.descent._sweeps import Sweeps
+from qcore.descent._flow.sweeps import Baseline, Sweeps
+from qcore.descent._method.settings import read_settings
 
 METHODS = {
     "cyclic, block Newton": {"mode": "cyclic"},
@@ -34,7 +34,8 @@ DRAWN = [
 def every_step(network, options, rows, seed):
     """The updates a node and the iterate after each step; a Result's history keeps only a few."""
     given = {**DEFAULTS, "step": None, "decay": None, "price_bound": 100, **options}
-    sweeps = Sweeps(network, read_settings(**given))
+    method = Baseline if given["method"] == "sa" else Sweeps
+    sweeps = method(network._source.graph, read_settings(**given))
     state, steps = sweeps.start(seed), len(rows[0])
     sweeps.advance(state, *rows, np.arange(1, steps + 1), np.ones(steps, bool))
     (table,) = state["history"]

@@ -35,8 +35,21 @@ cdef struct Entry:
     double share
     int32_t node
 
-cdef enum:
-    QUEUES = 256  # higher degrees share the last queue
+cdef enum:  # all chosen values
+    QUEUES = 256  # of nodes by degree; higher degrees share the last queue
+    INSERTION_SORT = 32  # neighbours at the most, since it takes quadratic time
+    SIGNAL_STEPS = 4096  # eliminations between two looks for Ctrl-C
+    ITERATIONS = 300  # of conjugate gradients; a solve cut short still gives a descent direction
+
+cdef extern from *:
+    """
+    /* Knuth's MMIX linear congruential generator, whose top 53 bits make a uniform. */
+    #define LCG_MULTIPLIER 6364136223846793005ULL
+    #define LCG_INCREMENT 1442695040888963407ULL
+    #define TWO_TO_53 9007199254740992.0
+    """
+    const uint64_t LCG_MULTIPLIER, LCG_INCREMENT
+    const double TWO_TO_53
 
 
 cdef int lighter(const void* left, const void* right) noexcept nogil:
@@ -50,7 +63,7 @@ cdef int lighter(const void* left, const void* right) noexcept nogil:
 cdef inline void sort(Neighbour* around, int count) noexcept nogil:
     cdef int i, j
     cdef Neighbour moving
-    if count > 32:
+    if count > INSERTION_SORT:
         qsort(around, count, sizeof(Neighbour), lighter)
         return
     for i in range(1, count):
@@ -98,10 +111,10 @@ cdef class Laplacian:
         self.around = <Neighbour*>resized(NULL, size * sizeof(Neighbour))
         with nogil:
             self.connect()
-        for first in range(0, size, 4096):
+        for first in range(0, size, <Py_ssize_t>SIGNAL_STEPS):
             PyErr_CheckSignals()
             with nogil:
-                for step in range(first, min(size, first + 4096)):
+                for step in range(first, min(size, first + SIGNAL_STEPS)):
                     self.eliminate(step)
         self.release()
 
@@ -183,8 +196,8 @@ cdef class Laplacian:
     cdef inline int draw(self, int low, int high) noexcept nogil:
         """One of the neighbours low..high, with odds in proportion to their weights."""
         cdef int middle
-        self.random = self.random * 6364136223846793005ULL + 1442695040888963407ULL
-        cdef double mark = self.around[low].rest * (self.random >> 11) / 9007199254740992.0
+        self.random = self.random * LCG_MULTIPLIER + LCG_INCREMENT
+        cdef double mark = self.around[low].rest * (self.random >> 11) / TWO_TO_53
         while low < high:
             middle = (low + high + 1) // 2
             if self.around[middle].rest > mark:
@@ -279,7 +292,7 @@ cdef class Laplacian:
         work[0, :] = right
         energy = self.precondition(residual, direction)
         goal = energy * tolerance * tolerance
-        for _iteration in range(300):
+        for _iteration in range(ITERATIONS):
             if not energy > goal:
                 break
             PyErr_CheckSignals()

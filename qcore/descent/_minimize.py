@@ -7,22 +7,16 @@ from qcore import _checks as check
 from qcore._run.result import Result
 from qcore._run.session import Session
 from qcore._types import Path, Rng, Workers
-from qcore.descent._dual import Dual
-from qcore.descent._flow_result import exact_result
-from qcore.descent._flow_search import by_newton, by_sweeps
-from qcore.descent._network import FlowNetwork
-from qcore.descent._problem import Problem
-from qcore.descent._problem_search import Search, require_room
-from qcore.descent._schedule import Schedule, geometric
-from qcore.descent._settings import Settings, read_settings
-from qcore.descent._solve import solve
-from qcore.descent._sweeps import Sweeps
+from qcore.descent._flow.network import FlowNetwork
+from qcore.descent._flow.result import exact_result
+from qcore.descent._method.search import Request, SampledProblem
+from qcore.descent._method.settings import Algorithm, read_price_bound, read_settings
 
-MAX_SAMPLES = 10**15  # counts stay exact in a float
+MAX_SAMPLES = 10**15  # below 2**53, so counts stay exact in a float
 
 
 def minimize(
-    problem: FlowNetwork | Problem,
+    problem: SampledProblem,
     *,
     samples: float | None = None,
     method: str = "descent",
@@ -65,51 +59,38 @@ def minimize(
     (while an edge is up) and `mean_flows` are Estimates, `maxcv` is the largest imbalance or
     overload on the samples, and `at_fault` lists the nodes to blame if `success` is false.
     """
-    if not isinstance(problem, FlowNetwork | Problem):
+    if not isinstance(problem, SampledProblem):
         raise TypeError(f"problem must be a FlowNetwork or a Problem, not {check.show(problem)}")
     settings = read_settings(method, mode, scaling, standby, step, decay, price_bound)
     if callback is not None:
         check.function(callback, "callback")
-    plan = _plan(problem, settings, samples, schedule)
-    sweeps, spent = None, plan.last
-    if isinstance(problem, Problem):
-        if price_bound is not None:
-            raise ValueError("price_bound applies only to a FlowNetwork")
-        require_room(problem, plan.last)
-    else:
-        sweeps = None if settings.automatic else Sweeps(problem, settings)
-        spent += 0 if problem._observed else plan.last // 4
+    budget = _budget(samples, problem._observed)
+    if settings.algorithm is Algorithm.BASELINE and schedule is not None:
+        raise ValueError("schedule does not apply to method='sa'")
+    search = problem._search(Request(settings, budget, schedule))
     with Session(
         "descent.minimize",
-        {"problem": problem, "samples": plan.last, "schedule": plan, **vars(settings)},
-        total=spent,
+        {
+            "problem": problem,
+            "samples": search.plan.last,
+            "schedule": search.plan,
+            **vars(settings),
+        },
+        total=search.draws,
         unit="samples",
         rng=rng,
         workers=workers,
         progress=progress,
         checkpoint=checkpoint,
     ) as session:
-        if isinstance(problem, Problem):
-            return Search(problem, settings, plan, session).run(callback)
-        if sweeps is None:
-            return by_newton(problem, settings, plan, session, callback)
-        return by_sweeps(sweeps, plan, session, callback)
+        return search.run(session, callback)
 
 
-def _plan(problem: FlowNetwork | Problem, settings: Settings, samples: Any, given: Any) -> Schedule:
-    rows = problem._observed
-    if samples is None and not rows:
+def _budget(samples: Any, observed: int) -> int:
+    if samples is None and not observed:
         raise TypeError("samples is required, unless the noise is observed rows")
-    budget = rows if samples is None else check.count(samples, "samples", high=MAX_SAMPLES)
-    budget = min(budget, rows or budget)
-    if settings.method == "sa":
-        if given is not None:
-            raise ValueError("schedule does not apply to method='sa'")
-    elif given is None and settings.automatic:
-        given = geometric(budget, 4, 256)
-    elif given is None and isinstance(problem, Problem):
-        given = geometric(budget, 1.1, 1)
-    return Schedule(given, budget)
+    budget = observed if samples is None else check.count(samples, "samples", high=MAX_SAMPLES)
+    return min(budget, observed or budget)
 
 
 def exact(network: FlowNetwork, *, price_bound: float | None = None) -> Result:
@@ -121,6 +102,4 @@ def exact(network: FlowNetwork, *, price_bound: float | None = None) -> Result:
     check.instance(network, "network", FlowNetwork, "a FlowNetwork")
     if network._observed:
         return minimize(network, schedule=[network._observed], price_bound=price_bound, rng=0)
-    if price_bound is not None:
-        price_bound = check.number(price_bound, "price_bound", positive=True, high=1e100)
-    return exact_result(solve(Dual(network, network._uptime, network._mean), price_bound))
+    return exact_result(network._source, read_price_bound(price_bound))

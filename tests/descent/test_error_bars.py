@@ -74,13 +74,13 @@ def test_every_kind_of_law_draws_with_its_own_mean_and_variance():
     ]
     up = [0, 1e-12, 0.01, 0.3, 0.5, 0.9, 0.99, 1 - 1e-12, 1, 1, 1]
     network = descent.FlowNetwork([(i, i + 1) for i in range(10)], laws)
-    supply = np.vstack([network._rows(1, 0, chunk)[1] for chunk in range(8)])
+    supply = np.vstack([network._source.rows(1, 0, chunk)[1] for chunk in range(8)])
     variances = np.array([2, 0.25, 14 / 3, 1, 4, 1, 2, 3, 0.1875, 0.25, 0])
     means = [2, 0.5, 1, -2, -1, 0.5, -2, 0, 0.75, 0.5, -0.25]
     assert (abs(supply.mean(axis=0) - means) <= 4 * np.sqrt(variances / len(supply))).all()
     np.testing.assert_allclose(supply.var(axis=0), variances, rtol=0.07)
     failing = descent.FlowNetwork(network.edges, 0, up)
-    states = np.vstack([failing._rows(1, 0, chunk)[0] for chunk in range(8)])
+    states = np.vstack([failing._source.rows(1, 0, chunk)[0] for chunk in range(8)])
     spread = np.sqrt(np.multiply(up, np.subtract(1, up)) / len(states))
     assert (abs(states.mean(axis=0) - up) <= 4 * spread).all()
     assert abs(np.corrcoef(states[1:, 4], states[:-1, 4])[0, 1]) < 4 / np.sqrt(len(states))

@@ -6,8 +6,8 @@ from scipy import optimize
 
 from qcore import descent
 from qcore._kernels.descent.laplacian import Laplacian, components
-from qcore.descent._settings import read_settings
-from qcore.descent._sweeps import Sweeps
+from qcore.descent._flow.sweeps import Sweeps
+from qcore.descent._method.settings import read_settings
 from tests.descent.networks import dual, incidence, primal, random_network
 
 
@@ -26,9 +26,11 @@ def test_stored_answers_and_two_sweeps(shared_data, capped):
 
     # The true means go straight into the sweeps' sums.
 
-    sweeps = Sweeps(network, read_settings("descent", "cyclic", "newton", 0, None, None, None))
+    sweeps = Sweeps(
+        network._source.graph, read_settings("descent", "cyclic", "newton", 0, None, None, None)
+    )
     state = sweeps.start(0)
-    state["arrays"]["sums"][:] = np.r_[1, network._uptime, data["supply_mean"]]
+    state["arrays"]["sums"][:] = np.r_[1, network._source.graph.uptime, data["supply_mean"]]
     sweeps.advance(state, np.ones((0, 10), bool), np.ones((0, 10)), np.zeros(2, np.int64))
     expected = answers["after_two_cyclic_sweeps"]
     found = state["arrays"]["y"].reshape(-1, 2).T

@@ -105,6 +105,7 @@ def test_an_interrupted_run_resumes_to_the_same_bits(build, options, tmp_path, m
     )
     assert 900 <= early.samples < 6000
     assert "callback" in early.message
+    assert not early.success
     for _ in range(2):
         resumed = descent.minimize(
             build(), samples=6000, rng=1, checkpoint=path, workers=2, **options

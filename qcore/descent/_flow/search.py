@@ -1,0 +1,122 @@
+"""Runs each algorithm on a network's samples, through the shared runner."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+
+import numpy as np
+
+from qcore._run.recorder import Callback
+from qcore._run.result import Result
+from qcore._run.session import Session
+from qcore._types import Bools, Floats
+from qcore.descent._flow.model.sources import Source
+from qcore.descent._flow.model.tally import Draws, Tally, batch_width, count, join, samples_in
+from qcore.descent._flow.result import Course, newton_row, sampled_result
+from qcore.descent._flow.solver.solve import solve_tally
+from qcore.descent._flow.sweeps import Baseline, Sweeps, SweepState
+from qcore.descent._method.history import History, landmarks
+from qcore.descent._method.schedule import Schedule
+from qcore.descent._method.search import CHECK, SEARCH, Request, Search
+from qcore.descent._method.settings import Algorithm
+
+_LEAST_CHECK = 2  # samples, to have a spread
+
+
+class FlowSearch(Search):
+    def __init__(self, source: Source, request: Request, plan: Schedule) -> None:
+        self.source, self.graph, self.plan = source, source.graph, plan
+        self.bound = request.settings.price_bound
+
+    @property
+    def draws(self) -> int:
+        return self.plan.last + self.source.check_size(self.plan.last)
+
+    def _check(self, session: Session, history: History) -> Tally | None:
+        """Fresh samples. Not for a run cut short, whose checkpoint keeps that place for a step."""
+        size = self.source.check_size(self.plan.last)
+        if history.stopped or size < _LEAST_CHECK:
+            return None
+        return session.run(Draws(self.source, session.seed, CHECK, 0, size))
+
+
+class NewtonSearch(FlowSearch):
+    """Solves the model of each step, from the answer to the one before."""
+
+    def __init__(self, source: Source, request: Request) -> None:
+        super().__init__(source, request, request.newton_plan())
+
+    def run(self, session: Session, callback: Callback) -> Result:
+        history = History(self.graph.variables, callback)
+        tally, near, held = None, None, 0
+        for step in range(1, self.plan.steps + 1):
+            size = self.plan.size(step)
+            if size > held:
+                draws = Draws(self.source, session.seed, SEARCH, held, size)
+                tally, held = join(tally, session.run(draws)), size
+                solution = solve_tally(self.graph, tally, self.bound, near)
+                near = None if solution.fault else solution.point
+            updates = np.full(self.graph.size, step)
+            history.tables.append(newton_row(solution.point, step, held))
+            if history.show(updates):
+                break
+            if step < self.plan.steps and not landmarks(step - 1, 1, self.graph.size)[0]:
+                history.tables.pop()
+        assert tally is not None
+        course, fresh = Course(step, updates, history.tables), self._check(session, history)
+        return history.conclude(sampled_result(solution, tally, course, fresh))
+
+
+class SweepSearchState(SweepState):
+    done: bool
+    tally: Tally | None
+
+
+class SweepSearch(FlowSearch):
+    """Takes one step of a block mode, or of the baseline, for each entry of the schedule."""
+
+    def __init__(self, method: type[Sweeps], source: Source, request: Request) -> None:
+        super().__init__(source, request, request.plan())
+        self.sweeps = method(source.graph, request.settings)
+
+    def run(self, session: Session, callback: Callback) -> Result:
+        history = History(self.graph.variables, callback)
+        rows_of = lru_cache(1)(partial(self.source.rows, session.seed, SEARCH))
+        start, advance = partial(self._start, session.seed), partial(self._advance, rows_of)
+        for state in session.iterate(start, advance):
+            if history.follow(state["history"], state["arrays"]["updates"]):
+                break
+        tally, fresh = state["tally"], self._check(session, history)
+        assert tally is not None
+        solution = solve_tally(self.graph, tally, self.bound)
+        return history.conclude(sampled_result(solution, tally, self.sweeps.course(state), fresh))
+
+    def _start(self, seed: int) -> SweepSearchState:
+        return {**self.sweeps.start(seed), "done": False, "tally": None}
+
+    def _advance(
+        self, rows_of: Callable[[int], tuple[Bools, Floats]], state: SweepSearchState
+    ) -> float:
+        """Take the steps whose samples lie within reach, which is within one chunk of rows."""
+        chunk, done, held = self.source.chunk, state["steps"], samples_in(state["arrays"]["sums"])
+        offset = held - held % chunk
+        reach = min(offset + chunk, held + self.sweeps.most)
+        sizes = self.plan.sizes(done, min(self.sweeps.room(state), chunk))
+        sizes = sizes[sizes <= reach]
+        end = int(sizes[-1]) if len(sizes) else reach
+        up, supply = rows_of(held // chunk)
+        up, supply = up[held - offset : end - offset], supply[held - offset : end - offset]
+        kept = landmarks(done, len(sizes), self.graph.size)
+        state["done"] = done + len(sizes) == self.plan.steps
+        kept[-1:] |= state["done"]
+        self.sweeps.advance(state, up, supply, sizes - held, kept)
+        if end > held:
+            width = batch_width(self.graph, end, logged=bool(self.source.observed))
+            state["tally"] = join(state["tally"], count(self.graph, up, supply, held, width))
+        return end - held
+
+
+SEARCHES: dict[Algorithm, Callable[[Source, Request], Search]] = {
+    Algorithm.NEWTON: NewtonSearch,
+    Algorithm.BLOCKS: partial(SweepSearch, Sweeps),
+    Algorithm.BASELINE: partial(SweepSearch, Baseline),
+}

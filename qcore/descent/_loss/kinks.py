@@ -1,0 +1,134 @@
+"""Curvature and optimality for a loss with kinks.
+
+The average of such a loss is piecewise smooth, and second derivatives between its kinks miss all
+the curvature that the kinks add. So curvature comes from central differences of the gradient, over
+windows that hold a share of the kinks which shrinks like samples**(-1/3).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qcore._types import Bools, Floats
+from qcore.descent._loss.average import Average
+
+# All are chosen values. Across a window the slope should change by
+# _BANDWIDTH * samples**(-1/3) * (the deviation of one sample's slope), or by the slope if more.
+_BANDWIDTH = 2
+_TOO_LITTLE, _TOO_MUCH = 0.7, 1.4  # of that change
+_TRIALS = 40  # for one window
+_WIDEST, _NARROWEST = 1e6, 1e-11  # a window's reach, over its variable's size
+_BRACKETED = 1.2  # the ratio of too wide a reach to too narrow a one at which to settle
+_RESCALING = 1e-2, 30  # the limits of the factor by which a trial changes the reach
+_RETREAT = 0.1  # that factor where the slope is not finite
+_LEAST_CHANGE = 1e-9  # keeps a division finite
+_TRIALS_BEFORE_JUMP = 2  # after so many, a change that stays too large is a jump of the slope
+_SHRINK_AT_JUMP = 30
+_PROBES = 0.1, -0.1, 0.01, -0.01  # where to look for a jump of the loss, over a variable's size
+_FALL_OVER_SLOPE = 2  # a fall of so many times what the slopes allow is a jump
+CLEAR_FALL = 1e-12  # of the loss; a hundred times the allowance for rounding
+_LEAST_NOISE = 1e-6  # of a variable's steepest slope
+TINY = 1e-300  # keeps a quantity above 0
+_NNLS_ITERATIONS = 100  # for each column
+
+
+class Windows(NamedTuple):
+    hessian: Floats
+    reach: Floats  # half the width of each variable's window
+    below: Floats  # row j is the gradient at the lower end of window j
+    above: Floats
+    noise: Floats  # the standard error of the gradient
+    sharp: Bools  # the window holds a kink that many samples share
+
+
+class _Window(NamedTuple):
+    below: Floats
+    above: Floats
+    width: float
+    sharp: bool
+
+
+def fit_windows(
+    average: Average, x: Floats, gradient: Floats, reach: Floats, sizes: Floats
+) -> Windows:
+    """Fit each window, starting from `reach`, so that the slope changes enough across it."""
+    count = len(average.rows)
+    spread = np.sqrt(np.maximum(np.nan_to_num(np.diag(average.moments(x, 1)[1])[1:]), 0))
+    wanted = np.maximum(_BANDWIDTH * count ** (-1 / 3) * spread, np.abs(gradient))
+    fits = [_fit_window(average, x, j, wanted[j], reach[j], sizes[j]) for j in range(len(x))]
+    windows, reaches = zip(*fits, strict=True)
+    below, above, widths, sharp = map(np.array, zip(*windows, strict=True))
+    secants = (above - below) / np.where(widths > 0, widths, 1)[:, None]
+    hessian = (secants + secants.T) / 2
+    return Windows(hessian, np.array(reaches), below, above, spread / np.sqrt(count), sharp)
+
+
+def _fit_window(
+    average: Average, x: Floats, j: int, wanted: float, reach: float, size: float
+) -> tuple[_Window, float]:
+    """Variable j's window and reach: by proportion until that is bracketed, then by bisection."""
+    window = _Window(np.zeros(len(x)), np.zeros(len(x)), size, sharp=False)
+    narrow, wide = 0.0, np.inf
+    widest = min(average.upper[j] - average.lower[j], _WIDEST * size)
+    for trial in range(_TRIALS):
+        ends = np.array([x, x])
+        ends[:, j] = np.clip([x[j] - reach, x[j] + reach], average.lower[j], average.upper[j])
+        low, high = average.slope(ends[0]), average.slope(ends[1])
+        finite = np.isfinite(low).all() and np.isfinite(high).all()
+        change = abs(high[j] - low[j]) / wanted if finite and wanted else 1.0
+        if finite and (change >= _TOO_LITTLE or wide == np.inf):
+            window = _Window(low, high, ends[1, j] - ends[0, j], sharp=change > _TOO_MUCH)
+        if not finite or change > _TOO_MUCH:
+            wide = reach
+        elif change < _TOO_LITTLE and reach < widest:
+            narrow = reach
+        else:
+            break
+        if wide < max(_BRACKETED * narrow, _NARROWEST * size):
+            return window, wide
+        factor = min(max(1 / max(change, _LEAST_CHANGE), _RESCALING[0]), _RESCALING[1])
+        guess = reach * (factor if finite else _RETREAT)
+        reach = np.sqrt(narrow * wide) if narrow and wide < np.inf else guess
+        if not narrow and trial >= _TRIALS_BEFORE_JUMP and wide < np.inf:
+            reach /= _SHRINK_AT_JUMP
+    return window, reach
+
+
+def jumps(average: Average, x: Floats, windows: Windows, sizes: Floats) -> bool:
+    """Whether the loss falls nearby by far more than its slopes allow, as a jump makes it."""
+    value = average.value(x)
+    for j in range(len(x)):
+        for share in _PROBES:
+            near = x.copy()
+            near[j] = np.clip(x[j] + share * sizes[j], average.lower[j], average.upper[j])
+            fall = value - average.value(near) - CLEAR_FALL * abs(value)
+            if fall > 0:
+                slopes = windows.below[j, j], windows.above[j, j], average.slope(near)[j]
+                downhill = max(*(-np.sign(share) * slope for slope in slopes), 0)
+                if fall > _FALL_OVER_SLOPE * abs(near[j] - x[j]) * downhill:
+                    return True
+    return False
+
+
+def gradient_sampling(
+    average: Average, x: Floats, gradient: Floats, windows: Windows
+) -> Floats | None:
+    """A direction that descends for all the gradients nearby, or None if there is none.
+
+    Newton's method can jam on a ridge that no axis follows. The direction is minus the shortest
+    vector in the convex hull of those gradients plus the box's normal cone, in units of their
+    noise. It counts as 0 if each entry is within one unit.
+    """
+    from scipy.optimize import nnls
+
+    slopes = np.vstack([gradient, windows.below, windows.above])
+    unit = np.maximum(windows.noise, _LEAST_NOISE * np.abs(slopes).max(axis=0)) + TINY
+    eye = np.eye(len(x))
+    normals = np.vstack([-eye[x <= average.lower], eye[x >= average.upper]])
+    scaled = np.vstack([slopes / unit, normals]).T
+    heavy = max(np.abs(scaled).max(), 1.0)  # weighs the row that makes the weights sum to 1
+    convex = np.r_[np.full(len(slopes), heavy), np.zeros(len(normals))]
+    most = _NNLS_ITERATIONS * len(convex)
+    weights, _ = nnls(np.vstack([scaled, convex]), np.r_[0 * x, heavy], maxiter=most)
+    shortest = scaled @ weights / weights[: len(slopes)].sum()
+    return None if np.abs(shortest).max() <= 1 else -shortest / unit
