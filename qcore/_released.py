@@ -31,6 +31,7 @@ FORMER_MODULES: dict[str, dict[str, str]] = {
     "qcore._samplers": {},
     "qcore._sets": {},
     # routing
+    "qcore.routing._evolve": {"Evolution": "qcore.routing:Evolution"},
     # productform
     # compositional, and the tape
     "qcore._tape._function": {},

@@ -14,6 +14,7 @@ SETTINGS = {
     "unequal failures": ([3, 3], [0.2, 0.01]),
     "unequal service": ([1, 5], [0.1, 0.1]),
 }
+FIRST_POINT = "qcore.routing._optimize.pattern_search._first_point"
 LOADS = [1, 2, 3, 4, 5, 5.5]
 TUNED = {
     "best random split": routing.RandomSplit,
@@ -56,7 +57,7 @@ def main(folder):
         for method in ("pattern", "pathwise"):
             slots = 1e9 if method == "pattern" else 1e6
             # The usual start, an equal split, would be the first case's answer.
-            with mock.patch("qcore.routing._pattern._first_point", lambda _: np.array([0.9, 0.1])):
+            with mock.patch(FIRST_POINT, lambda _: np.array([0.9, 0.1])):
                 best = routing.optimize(system, method=method, slots=slots, rng=1)
             axes[key].semilogx(best.history["spent"], best.history["x"][:, 0], ".-", label=method)
             print(

@@ -10,7 +10,7 @@ import qcore
 from bench.kernels import KERNELS, load
 from qcore import Exponential, Poisson, routing
 from qcore._stats.seeds import generator_state
-from qcore.routing import _lanes
+from qcore.routing._simulation import lanes
 
 EVEN = routing.ConstantSplit([0.5, 0.5])
 LAWS = {"poisson": Poisson, "exponential": Exponential}
@@ -40,7 +40,7 @@ def simulate(timed, table, case, contender, model, policy, slots, **options):
 
 def on_kernel(contender, model, policy, slots):
     def run():
-        with mock.patch.object(_lanes, "kernel", load("routing.slots", contender)):
+        with mock.patch.object(lanes, "slot_kernel", load("routing.slots", contender)):
             return routing.simulate(model, policy, slots=slots, rng=1).drop_rate.mean
 
     return run, slots

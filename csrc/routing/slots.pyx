@@ -1,10 +1,11 @@
 """The slot recursion of servers that fail, on LANES independent copies of the system.
 
-Draws come in blocks laid out [slot][lane]. The sign bit of a service draw says that the server
-fails in that slot. The state is laid out [field][server][lane] for a split, which takes one server
-at a time, and [group of lanes][field][server][lane] for a policy that looks at all of them.
+This file draws the arrivals, service, failures and uniforms, a block of slots at a time, and hands
+each block to the policy's kernel function. That is any `cdef api` function of splits.pxi or
+feedback.pxi. Cython lists those by name, and their signatures tell the two kinds apart.
 """
 
+from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer, PyCapsule_IsValid
 from libc.stdint cimport int64_t, uint64_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy, memset
@@ -12,153 +13,127 @@ from libc.string cimport memcpy, memset
 from generator cimport Generator
 from lanes cimport (WIDTH, mask, vabs, vany, vboth, vec, vequal, vkeep, vless, vless_equal, vload,
                     vmax, vmin, vnot, vsplat, vstore, vunless_signed)
+from lanes cimport veither, vselect, vsqrt  # no-cython-lint: any kernel function may use them
 from samplers cimport SUPPLIED, UNIFORM, Law, fill_draws, mark_at_random
 
-cdef extern from * nogil:
-    """
-    /* The loops below depend on being inlined where their constant arguments are known. */
-    #undef CYTHON_INLINE
-    #define CYTHON_INLINE inline __attribute__((always_inline))
-    """
-    void prefetch "__builtin_prefetch" (const void *address)
-
-cpdef enum:
-    LANES = 64
-    DEPTH = 16  # slots in a block
-
-# Mode      settings                sums
-# SPLIT     share                   backlog, served
-# GRADIENT  share                   d(work held)/d(share), the part of it that is served, backlog
-# CYCLES    share                   backlog, slots: both only while failures are left to wait for
-# RANDOM    from, to                backlog, served
-# SHORTEST                          backlog, served, routed
-# WATER     slope, offset, 1/slope  backlog, served, routed
-cpdef enum:
-    SPLIT, GRADIENT, CYCLES, RANDOM, SHORTEST, WATER
-
-cdef enum:
-    SIZE = DEPTH * LANES
-    # Padding keeps different servers out of each other's cache sets.
-    STRIDE = SIZE + 8  # between their blocks of draws
-    ROW = LANES + 8  # between their lanes
-    GROUP = 8  # lanes on a cache line
-    FIELDS = 8  # two of the queue, three of sums and three of settings
-    CHAINS = 4  # vectors in flight, to hide the latency of the recursion
-
-ctypedef struct Block:
-    Py_ssize_t servers, slots
-    Py_ssize_t field, row, group  # the distances between fields, servers and groups of lanes
-    const double *work
-    const double *uniform
-    double *settings
-    double *queue  # the backlog, then its derivative, the failures left or its water level
-    double *sums
-
-
-cdef inline vec serve(vec held, vec service, vec *served) noexcept nogil:
-    """The backlog after a slot. `served` gains what is served if the server does not fail."""
-    cdef vec done = vmin(held, vabs(service))
-    served[0] += done
-    return vunless_signed(service, held - done)
-
-
-cdef inline void add(double *total, vec value) noexcept nogil:
-    vstore(total, vload(total) + value)
-
-
-cdef inline void copy_group(double *target, const double *source) noexcept nogil:
-    cdef Py_ssize_t part
-    for part in range(GROUP // WIDTH):
-        vstore(target + part * WIDTH, vload(source + part * WIDTH))
-
-
-cdef inline void split(Block b, Py_ssize_t server, const double *service,
-                       bint random) noexcept nogil:
-    cdef vec q[CHAINS]
-    cdef vec backlog[CHAINS]
-    cdef vec served[CHAINS]
-    cdef vec work, u
-    cdef Py_ssize_t group, t, c, i, at
-    for group in range(LANES // (CHAINS * WIDTH)):
-        at = server * ROW + group * CHAINS * WIDTH
-        for c in range(CHAINS):
-            q[c] = vload(b.queue + at + c * WIDTH)
-            backlog[c] = vload(b.sums + at + c * WIDTH)
-            served[c] = vload(b.sums + b.field + at + c * WIDTH)
-        for t in range(b.slots):
-            for c in range(CHAINS):
-                i = t * LANES + (group * CHAINS + c) * WIDTH
-                work = vload(b.work + i)
-                if random:
-                    u = vload(b.uniform + i)
-                    work = vkeep(vboth(vless_equal(vload(b.settings + at + c * WIDTH), u),
-                                       vless(u, vload(b.settings + b.field + at + c * WIDTH))),
-                                 work)
-                else:
-                    work = work * vload(b.settings + at + c * WIDTH)
-                backlog[c] += q[c]
-                q[c] = serve(q[c] + work, vload(service + i), &served[c])
-        for c in range(CHAINS):
-            vstore(b.queue + at + c * WIDTH, q[c])
-            vstore(b.sums + at + c * WIDTH, backlog[c])
-            vstore(b.sums + b.field + at + c * WIDTH, served[c])
-
-
-cdef inline void probe(Block b, Py_ssize_t server, const double *service,
-                       bint gradient) noexcept nogil:
-    """A constant split with a second number beside the backlog, for the optimisers."""
-    cdef vec q, extra, work, s, held, active, zero = vsplat(0), one = vsplat(1), unused = zero
-    cdef Py_ssize_t t, v, at
-    for t in range(b.slots):
-        for v in range(LANES // WIDTH):
-            at = server * ROW + v * WIDTH
-            q, extra = vload(b.queue + at), vload(b.queue + b.field + at)
-            work, s = vload(b.work + t * LANES + v * WIDTH), vload(service + t * LANES + v * WIDTH)
-            held = q + work * vload(b.settings + at)
-            if gradient:
-                extra += work
-                add(b.sums + at, extra)
-                add(b.sums + b.field + at, vkeep(vless(held, vabs(s)), extra))
-                add(b.sums + 2 * b.field + at, q)
-                extra = vunless_signed(s, vkeep(vless_equal(vabs(s), held), extra))
-            else:
-                active = vmin(extra, one)
-                add(b.sums + at, q * active)
-                add(b.sums + b.field + at, active)
-                extra = vmax(extra - (one - vunless_signed(s, one)), zero)
-            vstore(b.queue + at, serve(held, s, &unused))
-            vstore(b.queue + b.field + at, extra)
-
-
+include "block.pxi"
+include "splits.pxi"
+include "walk.pxi"
 include "feedback.pxi"
 
+ctypedef void (*OneServer)(Block, Py_ssize_t) noexcept nogil
+ctypedef void (*AllServers)(Block) noexcept nogil
 
-cdef void replay(const double *trace, int64_t length, int64_t *position, Py_ssize_t slots,
-                 double *out) noexcept nogil:
-    cdef Py_ssize_t lane, t
-    cdef int64_t at
-    for lane in range(LANES):
-        at = position[lane]
-        if slots == DEPTH and at + DEPTH < length:
-            for t in range(DEPTH):
-                out[t * LANES + lane] = trace[at + t]
-            at += DEPTH
-        else:
-            for t in range(slots):
-                out[t * LANES + lane] = trace[at]
-                at = at + 1 if at + 1 < length else 0
-        position[lane] = at
+ctypedef struct Function:  # one of the two is NULL
+    OneServer one_server
+    AllServers all_servers
+
+ctypedef struct Source:  # of a call's draws
+    Generator *generator
+    const Law *laws  # one for each server, then one for the arrivals
+    const double *tables
+    const double *supplied
+    Py_ssize_t supplied_row
+    const double *hazard
+    const double *trace
+    int64_t period
+    int64_t *position
+
+ctypedef struct Buffers:  # where they go
+    double *work
+    double *uniforms
+    double *one_service
+    double *all_service
 
 
-cdef void exchange(Block b, double *inside, double *outside, Py_ssize_t fields,
+def advance(kernel, const double[:, :, ::1] settings, inputs, lanes, Py_ssize_t slots,
+            double[:, :, ::1] sums):
+    """Run each lane for `slots` slots, and set `sums` to their totals.
+
+    qcore/routing/_simulation/lanes.py describes the records.
+    """
+    cdef uint64_t[::1] generator = lanes["generator"]
+    cdef double[:, :, ::1] queue = lanes["queue"]
+    cdef int64_t[::1] position = lanes["position"]
+    cdef const int64_t[:, ::1] laws = inputs.laws
+    cdef const double[:, ::1] supplied = inputs.supplied
+    cdef const double[::1] tables = inputs.tables, hazard = inputs.hazard, trace = inputs.trace
+    cdef Source source
+    source.generator, source.hazard = <Generator *> &generator[0], &hazard[0]
+    source.laws, source.tables = <const Law *> &laws[0, 0], &tables[0]
+    source.supplied_row, source.period = supplied.shape[1], trace.shape[0]
+    source.supplied, source.trace, source.position = NULL, NULL, &position[0]
+    if supplied.shape[0] and supplied.shape[1]:
+        source.supplied = &supplied[0, 0]
+    if source.period:
+        source.trace = &trace[0]
+    cdef Function function = look_up(kernel.function)
+    cdef Py_ssize_t rows = settings.shape[0], needed = 0
+    cdef Block b
+    b.servers, b.declared, b.needed = hazard.shape[0], max(kernel.uniforms, 0), &needed
+    if not (0 < rows <= FIELDS - SETTINGS and settings.shape[1] == b.servers):
+        raise ValueError(f"{kernel.function} takes 1 to 3 rows of settings, with a column a server")
+
+    cdef Buffers buffers
+    cdef void *memory = allocate(&b, &buffers, function.all_servers != NULL)
+    with nogil:
+        exchange(b, BACKLOG, &queue[0, 0, 0], AREA - BACKLOG, True)
+        exchange(b, SETTINGS, <double *> &settings[0, 0, 0], rows, True)
+        run(function, b, &source, buffers, slots)
+        exchange(b, BACKLOG, &queue[0, 0, 0], AREA - BACKLOG, False)
+        exchange(b, AREA, &sums[0, 0, 0], SETTINGS - AREA, False)
+    free(memory)
+    if needed:
+        raise ValueError(
+            f"{kernel.function} needs uniforms={needed}, but its policy declares {b.declared}"
+        )
+
+
+cdef Function look_up(str name) except *:
+    cdef dict listed = globals()["__pyx_capi__"]
+    if name not in listed:
+        raise ValueError(f"no kernel function is called {name}; there are {', '.join(listed)}")
+    cdef const char *one_server = PyCapsule_GetName(listed["constant_split"])
+    cdef const char *all_servers = PyCapsule_GetName(listed["shortest_queue"])
+    if PyCapsule_IsValid(listed[name], one_server):
+        return Function(<OneServer> PyCapsule_GetPointer(listed[name], one_server), NULL)
+    return Function(NULL, <AllServers> PyCapsule_GetPointer(listed[name], all_servers))
+
+
+cdef void *allocate(Block *b, Buffers *buffers, bint feedback) except NULL:
+    """Lay out the draws and a state of zeros, and return what to free.
+
+    All is aligned, since a vector that straddles cache lines costs double.
+    """
+    cdef Py_ssize_t rows = b.servers | 1  # odd, so that the fields fall in different cache sets
+    cdef Py_ssize_t draws = (2 + b.declared) * STRIDE, state = FIELDS * rows * ROW
+    cdef Py_ssize_t service = feedback * b.servers * GROUPS * PILE
+    cdef void *memory = malloc((draws + state + service + GROUP) * sizeof(double))
+    if memory == NULL:
+        raise MemoryError
+    buffers.work = <double *> ((<size_t> memory + 63) & ~(<size_t> 63))
+    buffers.uniforms = buffers.work + STRIDE
+    buffers.one_service = buffers.uniforms + b.declared * STRIDE
+    b.state = buffers.work + draws
+    buffers.all_service = b.state + state
+    b.work, b.uniforms = buffers.work, buffers.uniforms
+    b.service = buffers.all_service if feedback else buffers.one_service
+    b.row = GROUP if feedback else ROW
+    b.field = rows * b.row
+    b.group = FIELDS * b.field + GROUP if feedback else GROUP
+    memset(b.state, 0, state * sizeof(double))
+    return memory
+
+
+cdef void exchange(Block b, Py_ssize_t first, double *outside, Py_ssize_t fields,
                    bint inwards) noexcept nogil:
-    """Copy between the block's layout and Python's, which is [field][server][lane]."""
+    """Copy fields between the block's layout and Python's, which is [field][server][lane]."""
     cdef Py_ssize_t field, k, group
     cdef double *place
-    for field in range(fields):
+    for field in range(first, first + fields):
         for k in range(b.servers):
-            for group in range(LANES // GROUP):
-                place = inside + field * b.field + k * b.row + group * b.group
+            for group in range(GROUPS):
+                place = b.state + field * b.field + k * b.row + group * b.group
                 if inwards:
                     copy_group(place, outside)
                 else:
@@ -166,81 +141,62 @@ cdef void exchange(Block b, double *inside, double *outside, Py_ssize_t fields,
                 outside += GROUP
 
 
-def advance(int mode, Py_ssize_t slots, uint64_t[::1] generator, const int64_t[:, ::1] laws,
-            const double[::1] tables, const double[:, ::1] supplied, const double[::1] hazard,
-            const double[::1] trace, int64_t[::1] position, const double[:, :, ::1] settings,
-            double[:, :, ::1] queue, double[:, :, ::1] sums):
-    """Run each lane for `slots` slots, and set `sums` to their totals.
-
-    `laws` has a row for each server, then one for the arrivals, which a trace that is not empty
-    replaces. `supplied` holds whole blocks of draws, one row for each law that Python draws.
-    """
-    cdef Py_ssize_t servers = hazard.shape[0], done = 0, k, count
-    cdef bint looks = mode >= SHORTEST
-    cdef Generator *g = <Generator *> &generator[0]
-    cdef const Law *law = <const Law *> &laws[0, 0]
-    cdef Law uniform_law
-    cdef Block b
-    b.servers, b.row = servers, GROUP if looks else ROW
-    b.field = (servers | 1) * b.row
-    b.group = FIELDS * b.field + GROUP if looks else GROUP
-    # One aligned copy of everything, since a vector that straddles cache lines costs double.
-    cdef Py_ssize_t state = FIELDS * (servers | 1) * ROW
-    cdef void *memory = malloc(
-        (3 * STRIDE + state + looks * servers * (SIZE + LANES) + 8) * sizeof(double)
-    )
-    if memory == NULL:
-        raise MemoryError
-    cdef double *work = <double *> ((<size_t> memory + 63) & ~(<size_t> 63))
-    cdef double *uniform = work + STRIDE
-    cdef double *drawn = uniform + STRIDE
-    cdef double *service = drawn + STRIDE + state  # of all servers, for a policy that looks
-    cdef double *out
-    with nogil:
-        b.work, b.uniform, b.queue = work, uniform, drawn + STRIDE
-        b.sums, b.settings = b.queue + 2 * b.field, b.queue + 5 * b.field
-        memset(b.queue, 0, state * sizeof(double))
-        exchange(b, b.queue, &queue[0, 0, 0], 2, True)
-        exchange(b, b.settings, <double *> &settings[0, 0, 0], settings.shape[0], True)
-        memset(&uniform_law, 0, sizeof(Law))
-        uniform_law.kind = UNIFORM
-        while done < slots:
-            b.slots = min(<Py_ssize_t> DEPTH, slots - done)
-            count = SIZE
-            while count >= 2 * b.slots * LANES:
-                count //= 2
-            if mode == RANDOM or mode == SHORTEST:
-                fill_draws(g, &uniform_law, &tables[0], uniform, count)
-            if trace.shape[0]:
-                replay(&trace[0], trace.shape[0], &position[0], b.slots, work)
-            else:
-                draw(g, law + servers, tables, supplied, done, work, count)
-            for k in range(servers):
-                out = service + k * STRIDE if looks and servers <= FEW else drawn
-                draw(g, law + k, tables, supplied, done, out, count)
-                mark_at_random(g, hazard[k], out, count)
-                if mode == SPLIT:
-                    split(b, k, out, False)
-                elif mode == RANDOM:
-                    split(b, k, out, True)
-                elif mode == GRADIENT:
-                    probe(b, k, out, True)
-                elif mode == CYCLES:
-                    probe(b, k, out, False)
-                elif servers > FEW:
-                    deal(b, out, service + k * PILE)
-            if looks:
-                feedback(b, mode, service)
-            done += b.slots
-        exchange(b, b.queue, &queue[0, 0, 0], 2, False)
-        exchange(b, b.sums, &sums[0, 0, 0], 3, False)
-    free(memory)
+cdef void run(Function function, Block b, const Source *source, Buffers buffers,
+              Py_ssize_t slots) noexcept nogil:
+    """The order of the draws is part of what a seed means: uniforms, work, then each server."""
+    cdef bint in_place = function.all_servers != NULL and b.servers <= FEW
+    cdef Py_ssize_t done = 0, count, k
+    cdef double *service
+    cdef Law uniform
+    memset(&uniform, 0, sizeof(Law))
+    uniform.kind = UNIFORM
+    while done < slots:
+        b.slots = min(<Py_ssize_t> DEPTH, slots - done)
+        count = SIZE  # the samplers need a power of two
+        while count >= 2 * b.slots * LANES:
+            count //= 2
+        for k in range(b.declared):
+            fill_draws(source.generator, &uniform, source.tables, buffers.uniforms + k * STRIDE,
+                       count)
+        if source.period:
+            replay(source.trace, source.period, source.position, b.slots, buffers.work)
+        else:
+            draw(source, b.servers, done, buffers.work, count)
+        for k in range(b.servers):
+            service = buffers.all_service + k * STRIDE if in_place else buffers.one_service
+            draw(source, k, done, service, count)
+            mark_at_random(source.generator, source.hazard[k], service, count)
+            if function.one_server != NULL:
+                function.one_server(b, k)
+            elif not in_place:
+                deal(b, service, buffers.all_service + k * PILE)
+        if function.all_servers != NULL:
+            function.all_servers(b)
+        done += b.slots
 
 
-cdef inline void draw(Generator *g, const Law *law, const double[::1] tables,
-                      const double[:, ::1] supplied, Py_ssize_t slot, double *out,
-                      int count) noexcept nogil:
+cdef inline void draw(const Source *source, Py_ssize_t index, Py_ssize_t slot, double *out,
+                      Py_ssize_t count) noexcept nogil:
+    cdef const Law *law = source.laws + index
     if law.kind == SUPPLIED:
-        memcpy(out, &supplied[law.alias, slot * LANES], count * sizeof(double))
+        memcpy(out, source.supplied + law.alias * source.supplied_row + slot * LANES,
+               count * sizeof(double))
     else:
-        fill_draws(g, law, &tables[0], out, count)
+        fill_draws(source.generator, law, source.tables, out, count)
+
+
+cdef void replay(const double *trace, int64_t period, int64_t *position, Py_ssize_t slots,
+                 double *out) noexcept nogil:
+    cdef Py_ssize_t lane, t
+    cdef int64_t at
+    for lane in range(LANES):
+        at = position[lane]
+        if slots == DEPTH and at + DEPTH < period:
+            for t in range(DEPTH):
+                out[t * LANES + lane] = trace[at + t]
+            at += DEPTH
+        else:
+            for t in range(slots):
+                out[t * LANES + lane] = trace[at]
+                at = at + 1 if at + 1 < period else 0
+        position[lane] = at

@@ -4,14 +4,14 @@ After Li and Eryilmaz, "Non-derivative Algorithm Design for Efficient Routing ov
 Stochastic Networks".
 """
 
-from qcore.routing._bound import error_bound, failures_needed
-from qcore.routing._evolve import Evolution, evolve
-from qcore.routing._exact import exact
-from qcore.routing._optimize import optimize
+from qcore.routing._exact.error_bound import error_bound, failures_needed
+from qcore.routing._exact.solve import exact
 from qcore.routing._policies import ConstantSplit, RandomSplit, ShortestQueue, WaterFilling
 from qcore.routing._report import Report
-from qcore.routing._simulate import simulate
+from qcore.routing._simulation.evolve import Evolution, evolve
+from qcore.routing._simulation.simulate import simulate
 from qcore.routing._system import System
+from qcore.routing._tuning import optimize
 
 __all__ = [
     "ConstantSplit",

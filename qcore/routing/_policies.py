@@ -1,120 +1,113 @@
-"""The rules that route a slot's work."""
+"""The rules that route a slot's work. `_policy.py` says what each method is for."""
 
-import abc
-from typing import ClassVar
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
-from qcore._kernels.routing import slots as kernel
-from qcore._model import Model
-from qcore._run.session import seed_of
 from qcore._types import Floats, Rng
+from qcore.routing import _relaxation_time as relaxation_time
+from qcore.routing._optimize.marginal_drops import FiniteDifferences, Pathwise
+from qcore.routing._optimize.search import Search, Tunable
+from qcore.routing._optimize.split_newton import split_newton
+from qcore.routing._optimize.water_spsa import water_spsa
+from qcore.routing._policy import Feed, Kernel, Policy, Split
+from qcore.routing._relaxation_time import Relaxation
+from qcore.routing._system import LARGEST_AMOUNT, System
 
 # Beyond this ratio the flattest server's share of the work would be lost in rounding.
 SLOPE_RATIO = 1e9
+_LARGEST_FLOAT = 1e308  # rounded down
+# Chosen: water-filling's start needs only a rough split, which gets one part in so many slots.
+_PARTS_OF_BUDGET = 8
 
 
-class Policy(Model, abc.ABC):
-    _mode: ClassVar[int]
-    _servers: int | None = None
-
-    def route(self, backlog: ArrayLike, work: float, rng: Rng = None) -> Floats:
-        """The part of `work` that each server gets, given each server's `backlog`.
-
-        `rng` serves the policies that draw. In a loop, pass one `numpy.random.Generator`.
-        """
-        backlog = check.array(backlog, "backlog", low=0, high=1e150)
-        if self._servers not in (None, len(backlog)):
-            raise ValueError(f"backlog must have {self._servers} entries, not {len(backlog)}")
-        work = check.number(work, "work", low=0, high=1e150)
-        if rng is not None and not isinstance(rng, np.random.Generator):
-            rng = seed_of(rng)
-        return self._route(backlog, work, rng)
-
-    @abc.abstractmethod
-    def _route(self, backlog: Floats, work: float, rng: Rng) -> Floats: ...
-
-    @abc.abstractmethod
-    def _settings(self, servers: int) -> Floats:
-        """The kernel's settings for one lane: a row a field."""
-
-
-class Split(Policy):
-    """A policy that ignores the backlogs, so that each server is a queue by itself."""
-
-    _fields = ("weights",)
-    weights: Floats
-
-    def __init__(self, weights: ArrayLike) -> None:
-        weights = check.shares(weights, "weights")
-        self._set(weights=weights, _servers=len(weights))
-
-    @staticmethod
-    @abc.abstractmethod
-    def _spread(weights: Floats, rate: float, variance: float) -> Floats:
-        """The variance of each server's arrivals, for a finite `variance`."""
-
-
-class ConstantSplit(Split):
+class ConstantSplit(Split, Tunable):
     """Server `l` gets the share `weights[l]` of each slot's work. The weights sum to 1."""
 
-    _mode = kernel.SPLIT
+    __module__ = "qcore.routing"
 
     def _route(self, backlog: Floats, work: float, rng: Rng) -> Floats:
         return self.weights * work
 
+    def _kernel(self, servers: int) -> Kernel:
+        return Kernel("constant_split")
+
     def _settings(self, servers: int) -> Floats:
         return self.weights[None]
 
+    def _feeds(self) -> list[Feed]:
+        return [Feed(scale=weight, chance=1.0) for weight in self.weights.tolist()]
+
+    def _largest_shares(self, servers: int) -> Floats:
+        return self.weights
+
     @staticmethod
-    def _spread(weights: Floats, rate: float, variance: float) -> Floats:
+    def _routed_variance(weights: Floats, rate: float, variance: float) -> Floats:
         return weights * weights * variance
 
+    @classmethod
+    def _tune(cls, search: Search) -> Self:
+        return cls(split_newton(search, cls, Pathwise, search.budget))
 
-class RandomSplit(Split):
+
+class RandomSplit(Split, Tunable):
     """All of a slot's work goes to server `l` with probability `weights[l]`."""
 
-    _mode = kernel.RANDOM
+    __module__ = "qcore.routing"
 
     def _route(self, backlog: Floats, work: float, rng: Rng) -> Floats:
-        ends = self._settings(len(backlog))[1]
+        _, ends = self._settings(len(backlog))
         chosen = np.searchsorted(ends, np.random.default_rng(rng).random(), side="right")
         return np.where(np.arange(len(backlog)) == chosen, work, 0.0)
 
+    def _kernel(self, servers: int) -> Kernel:
+        return Kernel("random_split", uniforms=1)
+
     def _settings(self, servers: int) -> Floats:
+        """Where each server's part of [0, 1) begins and ends."""
         ends = np.cumsum(self.weights)
         ends /= ends[-1]
         return np.array([np.append(0.0, ends[:-1]), ends])
 
+    def _feeds(self) -> list[Feed]:
+        return [Feed(scale=1.0, chance=weight) for weight in self.weights.tolist()]
+
+    def _largest_shares(self, servers: int) -> Floats:
+        return np.sign(self.weights)
+
     @staticmethod
-    def _spread(weights: Floats, rate: float, variance: float) -> Floats:
+    def _routed_variance(weights: Floats, rate: float, variance: float) -> Floats:
         return weights * (variance + np.maximum(1 - weights, 0) * rate * rate)
+
+    @classmethod
+    def _tune(cls, search: Search) -> Self:
+        return cls(split_newton(search, cls, FiniteDifferences, search.budget))
 
 
 class ShortestQueue(Policy):
     """All of a slot's work goes to the smallest backlog. Ties are broken at random."""
 
-    _mode = kernel.SHORTEST
+    __module__ = "qcore.routing"
 
     def _route(self, backlog: Floats, work: float, rng: Rng) -> Floats:
         tied = np.flatnonzero(backlog == backlog.min())
         chosen = tied[0] if len(tied) == 1 else np.random.default_rng(rng).choice(tied)
         return np.where(np.arange(len(backlog)) == chosen, work, 0.0)
 
-    def _settings(self, servers: int) -> Floats:
-        return np.zeros((1, servers))
+    def _kernel(self, servers: int) -> Kernel:
+        return Kernel("shortest_queue", uniforms=1)
 
 
-class WaterFilling(Policy):
+class WaterFilling(Tunable):
     """Work is poured so that `slopes * (backlog + new work) + offsets` is level.
 
     It is level among the servers that get any, and no lower at the others. Slopes are positive.
     """
 
+    __module__ = "qcore.routing"
     _fields = ("slopes", "offsets")
-    _mode = kernel.WATER
     slopes: Floats
     offsets: Floats
 
@@ -124,7 +117,8 @@ class WaterFilling(Policy):
         steepest = float(slopes.max())
         if steepest > SLOPE_RATIO * float(slopes.min()):
             raise ValueError(f"slopes must lie within a factor {SLOPE_RATIO:g} of each other")
-        if not float(offsets.max()) - float(offsets.min()) <= min(1e150 * steepest, 1e308):
+        widest = min(LARGEST_AMOUNT * steepest, _LARGEST_FLOAT)
+        if not float(offsets.max()) - float(offsets.min()) <= widest:
             raise ValueError("offsets lie too far apart for these slopes")
         self._set(slopes=slopes, offsets=offsets, _servers=len(slopes))
 
@@ -138,24 +132,30 @@ class WaterFilling(Policy):
         routed: Floats = np.maximum(shared.min() - levels, 0) * widths
         return routed * (work / routed.sum()) if routed.any() else routed
 
+    def _kernel(self, servers: int) -> Kernel:
+        return Kernel("water_filling")
+
     def _settings(self, servers: int) -> Floats:
-        return water_settings(self.slopes, self.offsets)
+        return self._normalized(self.slopes, self.offsets)
 
+    @staticmethod
+    def _normalized(slopes: Floats, offsets: Floats) -> Floats:
+        """Slopes, offsets and widths (1 / slope), with the servers on the first axis of each.
 
-def water_settings(slopes: Floats, offsets: Floats) -> Floats:
-    """Scaled and shifted along the first axis, which changes no routing and saves digits."""
-    steepest = slopes.max(axis=0)
-    return np.array(
-        [slopes / steepest, (offsets - offsets.min(axis=0)) / steepest, steepest / slopes]
-    )
-
-
-def as_policy(policy: object, servers: int) -> Policy:
-    if not isinstance(policy, Policy):
-        raise TypeError(
-            "policy must be a ConstantSplit(weights), RandomSplit(weights), ShortestQueue() or "
-            f"WaterFilling(slopes, offsets), not {check.show(policy)}"
+        They are scaled and shifted, which changes no routing and saves digits.
+        """
+        steepest = slopes.max(axis=0)
+        return np.array(
+            [slopes / steepest, (offsets - offsets.min(axis=0)) / steepest, steepest / slopes]
         )
-    if policy._servers not in (None, servers):
-        raise ValueError(f"policy is for {policy._servers} servers, but the system has {servers}")
-    return policy
+
+    def _relaxation(self, system: System) -> Relaxation:
+        _, offsets, widths = self._settings(len(system.service))
+        filling = relaxation_time.filling_time(system, offsets, widths)
+        return relaxation_time.of_pool(system, widths, filling)._replace(may_creep=True)
+
+    @classmethod
+    def _tune(cls, search: Search) -> Policy:
+        slots = search.budget // _PARTS_OF_BUDGET
+        split = ConstantSplit(split_newton(search, ConstantSplit, Pathwise, slots, record=False))
+        return water_spsa(search, cls, cls._normalized, split.weights)

@@ -15,6 +15,7 @@ class Report(_result.Report):
     is the number measured, warm-up left out; it is 0 from `exact`.
     """
 
+    __module__ = "qcore.routing"
     drop_rate: Estimate
     drop_fraction: Estimate
     backlog: Estimate

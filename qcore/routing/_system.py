@@ -15,10 +15,12 @@ from qcore._stats.samplers import Samplers
 from qcore._types import Floats
 from qcore.traces import Trace
 
-MAX_SERVERS = 10_000
+MAX_SERVERS = 10_000  # chosen: the kernel then takes about 130 MB a thread
 # Within these, squares of backlogs neither overflow nor vanish.
 WORK_RANGE = 1e-100, 1e100
-RAREST_FAILURE = 1e-30
+RAREST_FAILURE = 1e-30  # chosen, so that the same holds of work / failure, an overloaded backlog
+LARGEST_AMOUNT = 1e150  # of a backlog or a slot's work that a user passes: its square is finite
+ROUNDING = 1e-12  # chosen: amounts of work whose ratio is this close to 1 count as equal
 
 
 class System(Model):
@@ -32,12 +34,15 @@ class System(Model):
     work included; then the others serve.
     """
 
+    __module__ = "qcore.routing"
     _fields = ("arrivals", "service", "failure")
     arrivals: Law | Trace
     service: tuple[Law, ...]
     failure: Floats
-    _trace: Floats  # empty where the arrivals follow a law
-    _rate: float
+    _law: Law | None  # of the arrivals, unless they are a trace
+    _trace: Floats  # empty where they follow a law
+    _period: int  # the trace's length
+    _rate: float  # the arrivals' mean, variance and largest value
     _variance: float
     _peak: float
     _service_rate: Floats
@@ -46,14 +51,13 @@ class System(Model):
         self, arrivals: LawLike | Trace, service: Sequence[LawLike] | ArrayLike, failure: ArrayLike
     ) -> None:
         if isinstance(arrivals, Trace):
-            trace = arrivals.values
+            law, trace = None, arrivals.values
             peak = float(trace.max())
             _check_scale(peak, "arrivals")
             rate, variance = min(float(trace.mean()), peak), float(trace.var())
         elif is_law(arrivals):
-            arrivals = as_law(arrivals, "arrivals", nonnegative=True)
-            trace, rate, variance = np.empty(0), arrivals.mean, arrivals._variance
-            peak = arrivals._bounds[1]
+            arrivals = law = as_law(arrivals, "arrivals", nonnegative=True)
+            trace, rate, variance, peak = np.empty(0), law.mean, law._variance, law._bounds[1]
             _check_scale(rate, "arrivals")
         else:
             raise TypeError(
@@ -63,8 +67,8 @@ class System(Model):
         if hasattr(service, "__len__") and not is_law(service) and len(service) > MAX_SERVERS:  # type: ignore[arg-type]
             raise ValueError(f"service lists more than the limit of {MAX_SERVERS:,} servers")
         laws = as_laws([service] if is_law(service) else service, "service", nonnegative=True)
-        for index, law in enumerate(laws):
-            _check_scale(law.mean, f"service[{index}]")
+        for index, server in enumerate(laws):
+            _check_scale(server.mean, f"service[{index}]")
         failure = check.array(failure, "failure", ndim=(0, 1), low=0, high=1)
         if failure.ndim and len(failure) != len(laws):
             raise ValueError(f"failure has {len(failure)} entries, but service has {len(laws)}")
@@ -74,7 +78,9 @@ class System(Model):
             arrivals=arrivals,
             service=laws,
             failure=check.frozen(np.full(len(laws), failure + 0.0)),
+            _law=law,
             _trace=trace,
+            _period=len(trace),
             _rate=rate,
             _variance=variance,
             _peak=peak,
@@ -82,17 +88,28 @@ class System(Model):
         )
 
     def _identity(self) -> object:
-        return self._trace if len(self._trace) else self.arrivals, self.service, self.failure
+        return self._trace if self._period else self.arrivals, self.service, self.failure
 
     @cached_property
     def _samplers(self) -> Samplers:
-        arrivals = self.arrivals if isinstance(self.arrivals, Law) else Constant(0.0)
-        return Samplers([*self.service, arrivals])
+        return Samplers([*self.service, self._law or Constant(0.0)])
 
     @cached_property
     def _hazard(self) -> Floats:
         """-log(1 - failure)."""
         return np.array([-draws.log1p(-p) if p < 1 else math.inf for p in self.failure])
+
+    def _dropped(self, backlog: Floats, routed: Floats | float) -> Floats:
+        """Each server's drop rate, p E[Q + A], from the means of its backlog and its new work.
+
+        `backlog` has an entry a server, or its last two axes are the servers and the lanes.
+        """
+        failure = self.failure if backlog.ndim == 1 else self.failure[:, None]
+        return failure * (backlog + routed)
+
+    def _throughput(self, served: Floats) -> Floats:
+        """From the (server, lane) means of what is served where the server does not fail."""
+        return (1 - self.failure[:, None]) * served
 
 
 def _check_scale(work: float, name: str) -> None:

@@ -8,25 +8,32 @@ from hypothesis.extra.numpy import arrays
 
 import qcore
 from qcore import routing
-from qcore._kernels.routing import slots as kernel
+from qcore._kernels.routing import slots
 from qcore._stats.samplers import SUPPLIED
 from qcore._stats.seeds import generator_state
-from qcore.routing._lanes import LANES, for_all_lanes
+from qcore.routing._policy import Kernel
+from qcore.routing._simulation.lanes import LANES, Inputs, for_all_lanes
 
 SLOTS = 37
+POLICIES = {
+    "constant split": lambda servers: routing.ConstantSplit(np.full(servers, 1 / servers)),
+    "random split": lambda servers: routing.RandomSplit(np.full(servers, 1 / servers)),
+    "shortest queue": lambda servers: routing.ShortestQueue(),
+    "water-filling": lambda servers: routing.WaterFilling(np.arange(servers) + 1, 0),
+}
 
 
-def run_kernel(mode, settings, work, service, failed, queue):
+def run_kernel(kernel, settings, work, service, failed, queue):
     """Feeds the kernel given draws, whose sign says that the server fails."""
     servers = len(service)
     supplied = np.zeros((servers + 1, 48, LANES))
     supplied[:-1, :SLOTS], supplied[-1, :SLOTS] = np.where(failed, -service, service), work
     laws = np.array([[SUPPLIED, 0, 0, row, 0] for row in range(servers + 1)])
     sums = np.empty((3, servers, LANES))
-    kernel.advance(
-        *(mode, SLOTS, generator_state(1), laws, np.zeros(1), supplied.reshape(servers + 1, -1)),
-        *(np.zeros(servers), np.empty(0), np.zeros(LANES, np.int64), settings, queue, sums),
-    )
+    supplied = supplied.reshape(servers + 1, -1)
+    inputs = Inputs(laws, np.zeros(1), supplied, np.zeros(servers), np.empty(0))
+    lanes = {"generator": generator_state(1), "queue": queue, "position": np.zeros(LANES, np.int64)}
+    slots.advance(kernel, settings, inputs, lanes, SLOTS, sums)
     return sums
 
 
@@ -46,7 +53,7 @@ def test_policies_match_a_plain_loop(kind, servers):
         policy = routing.WaterFilling(rng.uniform(0.1, 3, servers), rng.normal(size=servers))
     queue = np.zeros((2, servers, LANES))
     settings = for_all_lanes(policy._settings(servers))
-    sums = run_kernel(policy._mode, settings, work, service, failed, queue)
+    sums = run_kernel(policy._kernel(servers), settings, work, service, failed, queue)
     for lane in (0, 13, LANES - 1):
         backlog, total, served = np.zeros(servers), 0, 0
         for t in range(SLOTS):
@@ -62,28 +69,57 @@ def test_shortest_queue_matches_a_plain_loop_where_nothing_ties(servers):
     rng, work, service, failed = draws(servers, 1)
     queue = 100 + rng.random((2, servers, LANES))
     backlog = queue[0].copy()
-    run_kernel(kernel.SHORTEST, np.zeros((1, servers, LANES)), work, service, failed & False, queue)
+    kernel = routing.ShortestQueue()._kernel(servers)
+    run_kernel(kernel, np.zeros((1, servers, LANES)), work, service, failed & False, queue)
     for t in range(SLOTS):
         backlog += (backlog == backlog.min(axis=0)) * work[t] - service[:, t]
     np.testing.assert_allclose(queue[0], backlog)
 
 
+def test_a_policy_must_declare_its_draws_and_name_a_kernel_function():
+    _, work, service, failed = draws(2, 1)
+    rest = np.zeros((2, 2, LANES)), work, service, failed, np.zeros((2, 2, LANES))
+    for function in "random_split", "shortest_queue":
+        with pytest.raises(ValueError, match="needs uniforms=1, but its policy declares 0"):
+            run_kernel(Kernel(function), *rest)
+    with pytest.raises(ValueError, match=r"no kernel function is called .*water_filling"):
+        run_kernel(Kernel("absent"), *rest)
+
+
+@pytest.mark.parametrize("servers", [3, 9])
+@pytest.mark.parametrize("kind", POLICIES)
+def test_each_policy_simulates_as_its_plain_form_routes(kind, servers):
+    """Over random draws, so it serves for policies that draw too."""
+    policy, rng, length = POLICIES[kind](servers), np.random.default_rng(1), 2000
+    service, failure = np.linspace(0.5, 2, servers), 0.1
+    backlog, held = np.zeros(servers), np.empty((length, servers))
+    for t in range(length):
+        held[t] = backlog + policy.route(backlog, rng.exponential(servers), rng)
+        backlog = np.maximum(held[t] * (rng.random(servers) >= failure) - service, 0)
+    batches = failure * held.sum(axis=1).reshape(20, -1).mean(axis=1)
+    system = routing.System(qcore.Exponential(servers), service, failure)
+    found = routing.simulate(system, policy, slots=2e5, rng=1).drop_rate.mean
+    assert abs(found - batches.mean()) < 4 * batches.std(ddof=1) / len(batches) ** 0.5
+
+
 def test_the_pathwise_derivative_matches_a_difference():
     _, work, service, failed = draws(2, 0.9)
 
-    def sums(mode, share):
+    def sums(function, share):
         settings, queue = np.full((1, 2, LANES), share), np.zeros((2, 2, LANES))
-        return run_kernel(mode, settings, work, service, failed, queue)
+        return run_kernel(Kernel(function), settings, work, service, failed, queue)
 
-    difference = (sums(kernel.SPLIT, 0.5 + 1e-8)[0] - sums(kernel.SPLIT, 0.5)[0]) / 1e-8
-    np.testing.assert_allclose(sums(kernel.GRADIENT, 0.5)[0], difference + work.sum(0), rtol=1e-4)
+    difference = (sums("constant_split", 0.5 + 1e-8)[0] - sums("constant_split", 0.5)[0]) / 1e-8
+    np.testing.assert_allclose(
+        sums("split_derivative", 0.5)[0], difference + work.sum(0), rtol=1e-4
+    )
 
 
 def test_cycles_end_at_the_given_failure():
     _, work, service, failed = draws(1, 1)
     failed[:, [30, 31]] = True
     queue = np.stack([np.zeros((1, LANES)), np.full((1, LANES), 2.0)])
-    sums = run_kernel(kernel.CYCLES, np.ones((1, 1, LANES)), work, service, failed, queue)
+    sums = run_kernel(Kernel("split_cycles"), np.ones((1, 1, LANES)), work, service, failed, queue)
     after = routing.evolve(work, service[0], failed[0]).backlog
     for lane in range(LANES):
         last = np.flatnonzero(failed[0, :, lane])[1]

@@ -99,7 +99,9 @@ def test_a_cap_that_cannot_be_met(kind):
 @pytest.mark.parametrize(("failure", "first"), [([0.2, 0.2], 0.5), ([0.2, 0.01], 0)])
 def test_pattern_search_reproduces_the_paper(failure, first, monkeypatch):
     # The usual start, an equal split, would be the first case's answer.
-    monkeypatch.setattr("qcore.routing._pattern._first_point", lambda _: np.array([0.9, 0.1]))
+    monkeypatch.setattr(
+        "qcore.routing._optimize.pattern_search._first_point", lambda _: np.array([0.9, 0.1])
+    )
     system = System(Poisson(1), [Poisson(3)] * 2, failure)
     best = routing.optimize(system, method="pattern", slots=4e7, rng=1)
     assert best.success

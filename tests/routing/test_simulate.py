@@ -163,7 +163,7 @@ def test_a_rare_backlog_beside_a_common_one_has_an_error_bar():
 
 
 def test_a_misjudged_memory_is_caught_by_the_backlogs_growth(monkeypatch):
-    monkeypatch.setattr("qcore.routing._memory._filling", lambda *arguments: 0.0)
+    monkeypatch.setattr("qcore.routing._relaxation_time.filling_time", lambda *arguments: 0.0)
     system, policy = System(4, [1, 9], [1e-9, 0.5]), WaterFilling([1, 1], [0, 3000])
     report = routing.simulate(system, policy, slots=1e6, rng=1)
     assert report.backlog.mean[0] == pytest.approx(3000, abs=10)

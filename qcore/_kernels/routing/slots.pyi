@@ -1,25 +1,33 @@
+from typing import Protocol, TypedDict
+
 from qcore._types import Floats, Ints, Words
 
 LANES: int
 DEPTH: int
-SPLIT: int
-GRADIENT: int
-CYCLES: int
-RANDOM: int
-SHORTEST: int
-WATER: int
+
+class _Kernel(Protocol):
+    @property
+    def function(self) -> str: ...
+    @property
+    def uniforms(self) -> int: ...
+
+class _Inputs(Protocol):
+    @property
+    def laws(self) -> Ints: ...
+    @property
+    def tables(self) -> Floats: ...
+    @property
+    def supplied(self) -> Floats: ...
+    @property
+    def hazard(self) -> Floats: ...
+    @property
+    def trace(self) -> Floats: ...
+
+class _Lanes(TypedDict):
+    generator: Words
+    queue: Floats
+    position: Ints
 
 def advance(
-    mode: int,
-    slots: int,
-    generator: Words,
-    laws: Ints,
-    tables: Floats,
-    supplied: Floats,
-    hazard: Floats,
-    trace: Floats,
-    position: Ints,
-    settings: Floats,
-    queue: Floats,
-    sums: Floats,
+    kernel: _Kernel, settings: Floats, inputs: _Inputs, lanes: _Lanes, slots: int, sums: Floats
 ) -> None: ...

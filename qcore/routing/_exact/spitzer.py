@@ -20,8 +20,21 @@ from scipy.special import logsumexp
 
 from qcore._stats.laws import Law, Poisson
 from qcore._types import Floats, Ints
+from qcore.routing._system import ROUNDING
 
-MAX_POINTS = 2**23
+# All chosen. They trade digits against time and memory.
+MAX_POINTS = 2**23  # of an FFT, whose arrays then take 64 MB each
+_FIRST_POINTS, _POINTS_A_DEVIATION = 16, 8  # the first FFT has so many, and so many more
+_SUM_TOLERANCE = 1e-10  # the FFT doubles until the sum changes by less, relatively
+_NEGLIGIBLE_BACKLOG = 1e-4  # of a slot's arrivals: below it, the tolerances are absolute
+_SIMPLE_DENOMINATOR = 256  # a ρ that is such a fraction is summed as it is
+_ORDERS = [4**k for k in range(2, 9)]  # for any other, the neighbours' largest denominators
+_WANTED, _ACCEPTED = 1e-9, 1e-6  # relative changes from one order to the next
+_FINEST_STEP = 1e-9  # of a lattice, over its largest value
+_STEEPEST_TILT, _TILT_TOLERANCE = 2, 1e-12  # in units of one over the larger step
+
+_SAME_RATIO = 1e-15  # a few roundings
+_LARGEST_WHOLE, _UNDERFLOW = 2**53, 1e-300  # in a float
 _TOO_SLOW = "the sum converges too slowly, as it does at full load with rare failures"
 
 
@@ -67,11 +80,11 @@ def _counts(law: Law, chance: float) -> _Counts:
     values, mass = (part[law._atoms[1] > 0] for part in law._atoms)
     top = step = float(values[-1])
     for value in values.tolist():  # Euclid's algorithm, to within rounding
-        while value > 1e-9 * top:
+        while value > _FINEST_STEP * top:
             step, value = value, abs(math.remainder(step, value))
     step = top / round(top / step)
     whole = np.rint(values / step)
-    if abs(whole * step - values).max() > 1e-12 * top:
+    if abs(whole * step - values).max() > ROUNDING * top:
         raise NotImplementedError(f"the values of {law!r} do not lie on a lattice")
     return _Counts(step, law.mean / step, law._variance / step**2, chance, whole.astype(int), mass)
 
@@ -82,16 +95,17 @@ def on_lattices(arrivals: Law, scale: float, chance: float, service: Law, p: flo
     drift = chance * scale * arrivals.mean - service.mean
     # The thin side of X_n is the one to sum: max(X, 0) = X + max(-X, 0).
     side, fluid = (-1, drift * (1 - p) / p) if drift > 0 else (1, 0.0)
-    floor = 1e-4 * chance * scale * arrivals.mean / capacity.step + fluid / capacity.step
+    floor = _NEGLIGIBLE_BACKLOG * chance * scale * arrivals.mean / capacity.step
+    floor += fluid / capacity.step
 
     def at(fraction: Fraction) -> float:
         return _ladder_sum(work, capacity, fraction, side, p, floor)
 
-    simple = ratio.limit_denominator(256)
-    if abs(simple - ratio) <= 1e-15 * ratio:
+    simple = ratio.limit_denominator(_SIMPLE_DENOMINATOR)
+    if abs(simple - ratio) <= _SAME_RATIO * ratio:
         return fluid + capacity.step * at(simple)
     found, change = math.inf, math.inf
-    for order in (4**k for k in range(2, 9)):
+    for order in _ORDERS:
         low, high = _neighbours(ratio, order)
         share = float((ratio - low) / (high - low))
         try:
@@ -99,15 +113,15 @@ def on_lattices(arrivals: Law, scale: float, chance: float, service: Law, p: flo
         except NotImplementedError:
             break
         found, change = value, abs(value - found)
-        if change <= 1e-9 * (found + floor):
+        if change <= _WANTED * (found + floor):
             break
-    if not change <= 1e-6 * (found + floor) < math.inf:
+    if not change <= _ACCEPTED * (found + floor) < math.inf:
         raise NotImplementedError(_TOO_SLOW)
     return fluid + capacity.step * found
 
 
 def _neighbours(ratio: Fraction, order: int) -> tuple[Fraction, Fraction]:
-    """The nearest fractions below and above, with denominators of at most `order`."""
+    """The nearest fractions below and above in the Farey sequence of that `order`."""
     near = ratio.limit_denominator(order)
     sign, top, bottom = (1 if near <= ratio else -1), near.numerator, near.denominator
     # Neighbours a/b and c/d have |ad - bc| = 1.
@@ -122,32 +136,36 @@ def _ladder_sum(
 ) -> float:
     """Σ_n (1 - p)^n E max(side X_n, 0) / n, for X = ratio N - M."""
     up, down = side * ratio.numerator, -side * ratio.denominator
-    if max(abs(up), abs(down)) > 2**53:
+    if max(abs(up), abs(down)) > _LARGEST_WHOLE:
         raise NotImplementedError("the two lattices differ too much in scale")
 
     def log_mgf(s: float) -> float:
         return work.log_mgf(s * up) + capacity.log_mgf(s * down)
 
-    # Tilting to zero mean keeps the logarithm furthest from its singularities.
-    steepest = 2 / max(abs(up), abs(down))
+    # Exponential tilting to zero mean keeps the logarithm furthest from its singularities.
+    steepest = _STEEPEST_TILT / max(abs(up), abs(down))
     found = minimize_scalar(
-        lambda u: log_mgf(u * steepest), bounds=(0, 1), method="bounded", options={"xatol": 1e-12}
+        lambda u: log_mgf(u * steepest),
+        bounds=(0, 1),
+        method="bounded",
+        options={"xatol": _TILT_TOLERANCE},
     )
     tilt = found.x * steepest if found.fun < 0 else 0.0
     height = (1 - p) * math.exp(log_mgf(tilt))
-    if height < 1e-300:
+    if height < _UNDERFLOW:
         return 0.0
     if height >= 1:
         raise NotImplementedError(_TOO_SLOW)
     thinned = work.chance * (work.variance + (1 - work.chance) * work.mean**2)
     spread = math.sqrt(thinned * up**2 + capacity.variance * down**2)
-    size, last = 2 ** math.ceil(math.log2(16 + 8 * spread / math.sqrt(1 - height))), math.inf
+    points = _FIRST_POINTS + _POINTS_A_DEVIATION * spread / math.sqrt(1 - height)
+    size, last = 2 ** math.ceil(math.log2(points)), math.inf
     while size <= MAX_POINTS:
         mgf = height * work.tilted(up, tilt, size) * capacity.tilted(down, tilt, size)
         k = np.arange(size // 2)
         mass = np.fft.irfft(-np.log1p(-mgf), size)[: size // 2]
         value = float(np.sum(k * np.exp(-tilt * k) * mass)) / ratio.denominator
-        if abs(value - last) <= 1e-10 * (abs(value) + floor):
+        if abs(value - last) <= _SUM_TOLERANCE * (abs(value) + floor):
             return max(value, 0.0)
         size, last = 2 * size, value
     raise NotImplementedError(_TOO_SLOW)

@@ -1,7 +1,8 @@
 """The paper's bound on the error of a drop rate measured over whole failure cycles.
 
 These are Propositions 2 and 3 of Li and Eryilmaz. The bound depends on the unit of work, and holds
-in any; here the unit is the mean arrivals of a slot.
+in any; here the unit is the mean arrivals of a slot. It is Bonferroni's inequality over the
+servers, each of which is allowed an equal part of the error, and Chebyshev's for each.
 """
 
 import math
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from qcore import _checks as check
 from qcore._types import Floats
-from qcore.routing._policies import Policy, Split, as_policy
+from qcore.routing._policy import Policy, Split, as_policy
 from qcore.routing._system import System, as_system
 
 
@@ -31,7 +32,8 @@ def failures_needed(
 ) -> Floats:
     """How many failures of each server bring `error_bound` down to `probability`.
 
-    Server `l` takes about that number over `failure[l]` slots to see them.
+    Server `l` takes about that number over `failure[l]` slots to see them. Each gets an equal part
+    of the probability (Bonferroni's correction).
     """
     constants = _constants(system, policy, error)
     probability = check.number(probability, "probability", positive=True, high=1)
@@ -42,7 +44,7 @@ def failures_needed(
 
 def require_cycles(system: System) -> None:
     """The paper's method needs failures that cut the run into independent cycles."""
-    if len(system._trace):
+    if system._period:
         raise ValueError("system replays a trace, but the paper's method needs independent slots")
     if not system.failure.all():
         raise ValueError(
@@ -64,7 +66,7 @@ def _constants(system: System, policy: Policy, error: float) -> Floats:
     p, rate = system.failure, policy.weights
     if system._rate == 0:
         return np.zeros(len(p))
-    second = policy._spread(rate, 1.0, system._variance / system._rate**2) + rate**2
+    second = policy._routed_variance(rate, 1.0, system._variance / system._rate**2) + rate**2
 
     def of_length(miss: Floats) -> Floats:
         term: Floats = (1 - p) * ((1 + p / miss) ** 2 + np.maximum(p / miss - 1, 0) ** 2)

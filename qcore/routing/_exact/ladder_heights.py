@@ -14,12 +14,19 @@ from scipy.optimize import brentq
 from qcore._stats.laws import Exponential, Law, Poisson
 from qcore._types import Floats
 
+# Below this, expm1(-x) + x loses over two digits, and Taylor's series to x^8 is exact to rounding.
+_SERIES_BELOW = 1e-2
+_SERIES = [(-1) ** n / math.factorial(n) for n in range(8, 1, -1)]
+# A root is sought by its logarithm, down to exp(-200) of its bound: far below RAREST_FAILURE.
+_LOWEST_POWER = -200
+_ROOT_TOLERANCE, _MOST_ITERATIONS = 1e-15, 500  # a few roundings; bisection would need 58 steps
+
 
 def _remainder(x: Floats | float) -> Floats:
     """exp(-x) - 1 + x."""
-    small = np.minimum(x, 1e-2)
-    series = np.polyval([1 / 40320, -1 / 5040, 1 / 720, -1 / 120, 1 / 24, -1 / 6, 1 / 2], small)
-    return np.where(x < 1e-2, series * small * small, np.expm1(-x) + x)
+    small = np.minimum(x, _SERIES_BELOW)
+    series = np.polyval(_SERIES, small)
+    return np.where(x < _SERIES_BELOW, series * small * small, np.expm1(-x) + x)
 
 
 def _transform(law: Law, w: float) -> tuple[float, float]:
@@ -40,7 +47,13 @@ def _root(falling: Callable[[float], float], top: float) -> float:
     """In (0, top], to full relative precision."""
     if falling(top) >= 0:
         return top
-    power = brentq(lambda u: falling(top * math.exp(u)), -200, 0, xtol=1e-15, maxiter=500)
+    power = brentq(
+        lambda u: falling(top * math.exp(u)),
+        _LOWEST_POWER,
+        0,
+        xtol=_ROOT_TOLERANCE,
+        maxiter=_MOST_ITERATIONS,
+    )
     return top * math.exp(power)
 
 
@@ -61,7 +74,7 @@ def with_exponential_arrivals(mean: float, chance: float, service: Law, p: float
 
     theta = _root(balance, 1 / mean)
     sigma = 1 - mean * theta
-    if sigma < 0.5:
+    if sigma < 0.5:  # the difference has lost digits, which the equation itself gives back
         laplace = z * _transform(service, theta)[0]
         sigma = laplace * chance / (1 - laplace * skip)
     return sigma / theta

@@ -9,12 +9,14 @@ from qcore import _checks as check
 from qcore._kernels.routing import replay
 from qcore._run.result import Report
 from qcore._types import Floats
+from qcore.routing._system import LARGEST_AMOUNT
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Evolution(Report):
     """What `evolve` returns: the `backlog` after each slot, and the work `dropped` and `served`."""
 
+    __module__ = "qcore.routing"
     backlog: Floats
     dropped: Floats
     served: Floats
@@ -26,7 +28,7 @@ def evolve(arrivals: ArrayLike, service: ArrayLike, failed: ArrayLike) -> Evolut
     `arrivals` is the work routed to each server, in a (slots, servers) array, or a vector for one
     server. `service` and `failed` (true or false) have the same shape, or broadcast to it.
     """
-    work = check.array(arrivals, "arrivals", ndim=(1, 2), low=0, high=1e150, empty=True)
+    work = check.array(arrivals, "arrivals", ndim=(1, 2), low=0, high=LARGEST_AMOUNT, empty=True)
     shape = (len(work), work.shape[1] if work.ndim == 2 else 1)
 
     def like_arrivals(values: ArrayLike, name: str) -> Floats:

@@ -8,12 +8,12 @@ from qcore._kernels.routing import replay
 from qcore._stats.estimate import Estimate
 from qcore._stats.laws import Exponential, Law
 from qcore._types import Floats
-from qcore.routing._ladders import with_exponential_arrivals, with_exponential_service
-from qcore.routing._lattice import on_lattices
-from qcore.routing._memory import outlook, warn_of_unstable
-from qcore.routing._policies import ConstantSplit, Policy, Split, as_policy
+from qcore.routing._exact.ladder_heights import with_exponential_arrivals, with_exponential_service
+from qcore.routing._exact.spitzer import on_lattices
+from qcore.routing._policy import Feed, Policy, as_policy
+from qcore.routing._relaxation_time import warn_of_unstable
 from qcore.routing._report import Report, make_report
-from qcore.routing._system import System, as_system
+from qcore.routing._system import ROUNDING, System, as_system
 
 
 def exact(system: System, policy: Policy) -> Report:
@@ -24,19 +24,20 @@ def exact(system: System, policy: Policy) -> Report:
     """
     system = as_system(system)
     policy = as_policy(policy, len(system.service))
-    if not isinstance(policy, Split):
+    feeds, routed = policy._feeds(), policy._mean_routed(system)
+    if feeds is None or routed is None:
         raise ValueError(
             f"policy {type(policy).__name__} couples the queues and has no exact solution: "
             "use simulate"
         )
-    unstable, backlog = outlook(system, policy).unstable, np.full(len(system.service), math.inf)
-    known: dict[tuple[int, float, float], float] = {}
+    unstable, backlog = policy._relaxation(system).unstable, np.full(len(feeds), math.inf)
+    known: dict[tuple[int, Feed, float], float] = {}
     for server in np.flatnonzero(~unstable):
-        queue = system.service[server], float(policy.weights[server]), float(system.failure[server])
-        key = id(queue[0]), queue[1], queue[2]
+        service, feed, p = system.service[server], feeds[server], float(system.failure[server])
+        key = id(service), feed, p
         if key not in known:
             try:
-                known[key] = _mean_backlog(system, isinstance(policy, ConstantSplit), *queue)
+                known[key] = _mean_backlog(system, feed, service, p)
             except NotImplementedError as reason:
                 raise ValueError(
                     f"system has no exact solution at server {server}: {reason}; use simulate"
@@ -44,23 +45,22 @@ def exact(system: System, policy: Policy) -> Report:
         backlog[server] = known[key]
     if unstable.any():
         warn_of_unstable(unstable)
-    routed = policy.weights * system._rate
-    dropped = system.failure * (np.where(unstable, 0, backlog) + routed)
+    dropped = system._dropped(np.where(unstable, 0, backlog), routed)
     served = np.clip(routed - dropped, 0, system._service_rate)
     drop = Estimate(math.fsum(dropped))
     return make_report(drop, Estimate(backlog), Estimate(served), system._rate, 0)
 
 
-def _mean_backlog(system: System, constant: bool, service: Law, weight: float, p: float) -> float:
-    """The server gets `scale` times the arrivals with probability `chance`."""
-    scale, chance = (weight, 1.0) if constant else (1.0, weight)
-    arrivals, rate = system.arrivals, weight * system._rate
-    if rate == 0 or p == 1 or scale * system._peak <= service._bounds[0] * (1 + 1e-12):
+def _mean_backlog(system: System, feed: Feed, service: Law, p: float) -> float:
+    """Of one stable queue. NotImplementedError says why there is no method for its laws."""
+    scale, chance = feed
+    arrivals, rate = system._law, scale * chance * system._rate
+    if rate == 0 or p == 1 or scale * system._peak <= service._bounds[0] * (1 + ROUNDING):
         return 0.0
     steady = service._variance == 0
     if service.mean == 0 or (steady and chance == 1 and system._variance == 0):
-        return (1 - p) / p * (rate - service.mean)
-    if not isinstance(arrivals, Law):
+        return (1 - p) / p * (rate - service.mean)  # Lemma 1 of Li and Eryilmaz
+    if arrivals is None:
         if not steady or chance < 1:
             raise NotImplementedError("a trace needs a constant split and constant service")
         return _on_trace(scale * system._trace - service.mean, p)
