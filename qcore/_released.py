@@ -33,6 +33,14 @@ FORMER_MODULES: dict[str, dict[str, str]] = {
     # routing
     "qcore.routing._evolve": {"Evolution": "qcore.routing:Evolution"},
     # productform
+    "qcore.productform._erlang": {
+        name: f"qcore.productform:{name}" for name in ("erlang_b", "erlang_load", "erlang_servers")
+    },
+    "qcore.productform._links": {},
+    "qcore.productform._queues": {},
+    "qcore.productform._search": {},
+    "qcore.productform._simulate": {"simulate": "qcore.productform:simulate"},
+    "qcore.productform._targets": {},
     # compositional, and the tape
     "qcore._tape._function": {},
     "qcore._tape._graph": {},
@@ -109,11 +117,19 @@ def _joined_record(old: Any) -> object:
     return {"version": 1, "kind": "joined", "name": old.name, "inputs": old.inputs, "parts": parts}
 
 
+def _tuner_arguments(search: Any) -> object:
+    names = ("model", "objective", "method", "step", "period", "track")
+    return {name: getattr(search, name) for name in names} | {
+        "bounds": [search.lower, search.upper]
+    }
+
+
 # What a relic stands for, in the form that `_model.stored` gives to its successor.
 DEFINITIONS: dict[str, Callable[[Any], object]] = {
     "qcore._noise:Laws": lambda old: old.laws,
     "qcore._noise:Observed": lambda old: old.rows,
     "qcore._noise:Drawn": _source_of,
+    "qcore.productform._search:Search": _tuner_arguments,
     "qcore.descent._settings:Settings": lambda old: {
         name: value for name, value in vars(old).items() if name != "args"
     },

@@ -1,4 +1,4 @@
-# The two chains of a loss network. Part of productform_events.pyx.
+# The two chains of a loss network. Part of events.pyx.
 
 cdef class Links(Chain):
     """Class k needs need[h] units of link[h], for h from first[k] up to first[k + 1]."""
@@ -6,11 +6,11 @@ cdef class Links(Chain):
     cdef const int64_t[::1] first, link, need
     cdef int64_t[::1] room
 
-    def __init__(self, generator, x, first, link, need, capacity):
+    def __init__(self, dict routes, dict state):
         cdef int64_t k
-        self.attach(generator, x, len(x))
-        self.first, self.link, self.need = first, link, need
-        self.room = np.append(capacity, [2**62] * STAGE)  # links that pad a Stage
+        self.attach(state, len(routes["first"]) - 1)
+        self.first, self.link, self.need = routes["first"], routes["link"], routes["need"]
+        self.room = np.append(routes["capacity"], [2**62] * STAGE)  # links that pad a Stage
         for k in range(self.size):
             self.take(k)
 
@@ -91,13 +91,14 @@ cdef class LiveCalls(Links):
     cdef int bits
     cdef double offered, fastest
 
-    def __init__(self, generator, x, routes, stages, cells, offered, keep, fastest, cost):
-        cdef int64_t k, _call
-        Links.__init__(self, generator, x, *routes)
-        self.stages, self.cost = stages, EVENT + cost
-        self.cells, self.offered, self.keep, self.fastest = cells, offered, keep, fastest
-        self.bits = (len(cells) // 3).bit_length() - 1
-        self.places = np.empty(2 * self.size + int(np.sum(x)) + WORK // EVENT + 2 * DRAWS, np.int32)
+    def __init__(self, dict tables, dict state):
+        cdef int64_t k, _call, live = int(state["x"].sum())
+        Links.__init__(self, tables["routes"], state)
+        self.stages, self.cost = tables["stages"], EVENT + tables["cost"]
+        self.cells, self.offered = tables["cells"], tables["offered"]
+        self.keep, self.fastest = tables["keep"], tables["fastest"]
+        self.bits = (len(tables["cells"]) // 3).bit_length() - 1
+        self.places = np.empty(2 * self.size + live + WORK // EVENT + 2 * DRAWS, np.int32)
         self.calls = &self.places[2 * self.size]
         for k in range(self.size):
             self.calls[-1 - k] = self.calls[-1 - self.size - k] = <int32_t> k
@@ -198,11 +199,11 @@ cdef class LiveCalls(Links):
             entry.trials += (ticks.step[i] + 1) >> 1
             integrate(entry, clock)
             entry.x += step
-        if self.census.visits != NULL:
+        if self.listing.visits != NULL:
             clock = self.clock
             for i in range(played):
                 clock += length
-                recount(&self.census, ticks.changed[i], ticks.step[i], clock)
+                recount(&self.listing, ticks.changed[i], ticks.step[i], clock)
         return clock
 
 
@@ -211,23 +212,23 @@ cdef class OpenClasses(Links):
     """Simulates only what changes the state, so blocked arrivals cost nothing, however many.
 
     A sum tree holds each class's departure rate and, while it fits, its arrival rate. Link l is
-    used by class users[u, 0] for users[u, 1] units, for u from start[l] up to start[l + 1], largest
+    used by class user[u] for units[u] units, for u from start[l] up to start[l + 1], largest
     need first. `retune` sets the arrival rates to `rates * scale`, or else the service rates.
     """
 
-    cdef const int64_t[::1] start
-    cdef const int64_t[:, ::1] users
+    cdef const int64_t[::1] start, user, units
     cdef const double[::1] scale
     cdef double[::1] arrival, service, tree
     cdef int64_t[::1] barred  # the number of a class's links that lack room for it
     cdef int64_t leaves
 
-    def __init__(self, generator, x, routes, start, users, arrival, service, scale):
+    def __init__(self, dict tables, dict state):
         cdef int64_t k, h
-        Links.__init__(self, generator, x, *routes)
-        self.start, self.users, self.scale = start, users, scale
-        self.arrival, self.service = arrival.copy(), service.copy()
-        self.leaves = 1 << (len(x) - 1).bit_length()
+        Links.__init__(self, tables["routes"], state)
+        self.start, self.user, self.units = tables["start"], tables["user"], tables["units"]
+        self.arrival, self.service = tables["arrival"].copy(), tables["service"].copy()
+        self.scale = tables["scale"]
+        self.leaves = 1 << (len(tables["arrival"]) - 1).bit_length()
         self.tree, self.barred = np.zeros(2 * self.leaves), np.zeros(self.size, np.int64)
         for k in range(self.size):
             for h in range(self.first[k], self.first[k + 1]):
@@ -264,9 +265,9 @@ cdef class OpenClasses(Links):
         cdef int64_t k, u = self.start[link]
         cdef bint blocked
         self.room[link] += units
-        while u < self.start[link + 1] and self.users[u, 1] > low:
-            if self.users[u, 1] <= high:
-                k = self.users[u, 0]
+        while u < self.start[link + 1] and self.units[u] > low:
+            if self.units[u] <= high:
+                k = self.user[u]
                 blocked = self.barred[k] > 0
                 self.barred[k] += 1 if units < 0 else -1
                 if blocked != (self.barred[k] > 0):
@@ -287,7 +288,7 @@ cdef class OpenClasses(Links):
                 (to_uniform(self.draws.detail[i]) * tree[self.leaves + k] < leaving)
                 | (self.barred[k] > 0)
             )
-            change(self.entries, &self.census, k, step, self.clock)
+            change(self.entries, &self.listing, k, step, self.clock)
             for h in range(self.first[k], self.first[k + 1]):
                 self.resize(self.link[h], -step * self.need[h])
             set_leaf(tree, self.leaves + k, self.rate(k))

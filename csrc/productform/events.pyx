@@ -1,7 +1,8 @@
 """Product-form networks of any size, one event at a time.
 
 This file holds what every chain shares: the lazy sums, the state frequencies, the snapshots and the
-gradient method's loop. The included files hold the chains themselves.
+gradient method's loop. The included files hold the chains themselves. The records that they take
+are described in qcore/_kernels/productform/events.pyi.
 """
 
 cimport cython
@@ -19,10 +20,10 @@ import numpy as np
 
 
 cdef enum:
-    DRAWS = 128
-    STAGE = 6  # links
-    WORK = 8_000_000  # in one call, in units of about a link visited
-    EVENT = 8  # the work of an event, apart from its route
+    DRAWS = 128  # events drawn at once: chosen, so that a block stays in the nearest cache
+    STAGE = 6  # links: with `need` and `onward` they fill 32 bytes
+    WORK = 8_000_000  # in one call, in units of about a link visited: chosen for some 20 ms
+    EVENT = 8  # chosen: the work of an event, apart from its route
 
 
 cdef struct Entry:  # one class or station, on one cache line
@@ -37,7 +38,7 @@ cdef struct Draws:
     uint64_t detail[DRAWS]
 
 
-cdef struct Census:  # the time in each listed state, found by a hash that is linear in x
+cdef struct Listing:  # the time in each listed state, found by a hash that is linear in x
     double *visits  # NULL if not wanted. States that are not listed share the last cell.
     const uint64_t *weights
     const uint64_t *keys
@@ -55,15 +56,15 @@ cdef inline void refill(Generator *g, Draws *draws) noexcept nogil:
         vstore(draws.wait + i * WIDTH, -vlog(vto_uniform(uload(draws.wait + i * WIDTH))))
 
 
-cdef void recount(Census *census, int64_t k, int64_t step, double clock) noexcept nogil:
-    cdef uint64_t slot, last = (<uint64_t> -1) >> census.shift
-    census.visits[census.rank] += clock - census.since
-    census.since = clock
-    census.key += <uint64_t> step * census.weights[k]
-    slot = census.key >> census.shift
-    while census.slots[slot] >= 0 and census.keys[census.slots[slot]] != census.key:
+cdef void recount(Listing *listing, int64_t k, int64_t step, double clock) noexcept nogil:
+    cdef uint64_t slot, last = (<uint64_t> -1) >> listing.shift
+    listing.visits[listing.rank] += clock - listing.since
+    listing.since = clock
+    listing.key += <uint64_t> step * listing.weights[k]
+    slot = listing.key >> listing.shift
+    while listing.slots[slot] >= 0 and listing.keys[listing.slots[slot]] != listing.key:
         slot = (slot + 1) & last
-    census.rank = census.slots[slot] if census.slots[slot] >= 0 else census.unlisted
+    listing.rank = listing.slots[slot] if listing.slots[slot] >= 0 else listing.unlisted
 
 
 cdef inline void integrate(Entry *entry, double clock) noexcept nogil:
@@ -74,12 +75,12 @@ cdef inline void integrate(Entry *entry, double clock) noexcept nogil:
 
 
 cdef inline void change(
-    Entry *entries, Census *census, int64_t k, int64_t step, double clock
+    Entry *entries, Listing *listing, int64_t k, int64_t step, double clock
 ) noexcept nogil:
     integrate(entries + k, clock)
     entries[k].x += step
-    if census.visits != NULL:
-        recount(census, k, step, clock)
+    if listing.visits != NULL:
+        recount(listing, k, step, clock)
 
 
 def hash_table(const uint64_t[::1] keys, int bits):
@@ -135,7 +136,7 @@ cdef inline int64_t first_above(
 
 
 cdef class Chain:
-    """One chain for one call. It advances `x` and `generator` in place."""
+    """One chain for one call. It advances the state's `x` and `generator` in place."""
 
     cdef double[::1] x
     cdef uint64_t[::1] generator
@@ -143,15 +144,16 @@ cdef class Chain:
     cdef Entry *entries
     cdef Generator *g
     cdef Draws draws
-    cdef Census census
+    cdef Listing listing
     cdef object held
     cdef int64_t size, drawn, work
     cdef double clock
     cdef readonly double events
 
-    cdef attach(self, generator, x, int64_t size):
+    cdef attach(self, dict state, int64_t size):
         cdef int64_t k
-        self.generator, self.x, self.size, self.drawn = generator, x, size, DRAWS
+        self.generator, self.x = state["generator"], state["x"][0]
+        self.size, self.drawn = size, DRAWS
         cells = np.zeros(8 * size + 8)
         skip = -cells.ctypes.data // 8 % 8
         self.table = cells[skip:skip + 8 * size].reshape(size, 8)
@@ -169,7 +171,7 @@ cdef class Chain:
         """Bring the lazy sums and `x` up to the clock."""
         cdef int64_t k
         for k in range(self.size):
-            change(self.entries, &self.census, k, 0, self.clock)
+            change(self.entries, &self.listing, k, 0, self.clock)
             self.x[k] = self.entries[k].x
 
     @cython.final
@@ -195,22 +197,19 @@ cdef class Chain:
         """Area, square, hits and trials, a row each."""
         return np.asarray(self.table)[:, [0, 2, 5, 7]].T
 
-    def count_states(
-        self,
-        double[::1] visits,
-        const uint64_t[::1] weights,
-        const uint64_t[::1] keys,
-        const int32_t[::1] slots,
-    ):
+    def count_states(self, double[::1] visits, dict table):
         """From now on, add the time in each state to `visits`."""
+        cdef const uint64_t[::1] weights = table["weights"], keys = table["keys"]
+        cdef const int32_t[::1] slots = table["slots"]
         cdef int64_t k
-        self.held = visits, weights, keys, slots
-        self.census.visits, self.census.weights = &visits[0], &weights[0]
-        self.census.keys, self.census.slots = &keys[0], &slots[0]
-        self.census.shift, self.census.unlisted = 65 - len(slots).bit_length(), len(keys)
+        self.held = visits, table
+        self.listing.visits, self.listing.weights = &visits[0], &weights[0]
+        self.listing.keys, self.listing.slots = &keys[0], &slots[0]
+        self.listing.shift = 65 - len(table["slots"]).bit_length()
+        self.listing.unlisted = keys.shape[0]
         for k in range(self.size):
-            self.census.key += <uint64_t> self.x[k] * weights[k]
-        recount(&self.census, 0, 0, 0)
+            self.listing.key += <uint64_t> self.x[k] * weights[k]
+        recount(&self.listing, 0, 0, 0)
 
     def run(self, double duration, double[:, ::1] trail, double due, double spacing):
         """Run for at most `duration`. Returns the time covered and the rows of `trail` filled.
@@ -231,22 +230,17 @@ cdef class Chain:
             self.settle()
         return self.clock, taken
 
-    def descend(
-        self,
-        double[::1] logs,
-        double sign,
-        const double[::1] target,
-        const double[:, ::1] bounds,
-        const double[::1] steps,
-        const double[::1] periods,
-        double[::1] partial,
-        double[:, :, ::1] path,
-    ):
-        """Observe each period, and step `logs`, which are sign * log(rates), towards the target.
+    def descend(self, dict descent):
+        """Observe each period and step towards the target. Returns the periods finished.
 
-        `partial` carries the areas and, last, the length of a period that the work cut short.
-        path[n] gets the mean occupancies and the new logs. Returns the number of periods finished.
+        After period n, logs += steps[n] * (target - occupancy), clipped to the bounds.
         """
+        cdef double[::1] logs = descent["logs"], partial = descent["partial"]
+        cdef double[::1] occupancy = descent["occupancy"]
+        cdef const double[::1] target = descent["target"]
+        cdef const double[::1] lower = descent["lower"], upper = descent["upper"]
+        cdef const double[::1] steps = descent["steps"], periods = descent["periods"]
+        cdef double sign = descent["sign"]
         cdef double[::1] rates = np.empty(self.size)
         cdef int64_t k, n = 0, size = self.size
         cdef double start, until
@@ -267,9 +261,9 @@ cdef class Chain:
                 if self.clock < until:
                     break
                 for k in range(size):
-                    path[n, 0, k] = partial[k] / periods[n]
-                    logs[k] += steps[n] * (target[k] - path[n, 0, k])
-                    logs[k] = path[n, 1, k] = min(max(logs[k], bounds[0, k]), bounds[1, k])
+                    occupancy[k] = partial[k] / periods[n]
+                    logs[k] += steps[n] * (target[k] - occupancy[k])
+                    logs[k] = min(max(logs[k], lower[k]), upper[k])
                     partial[k] = 0
                 partial[size] = 0
                 n += 1

@@ -1,5 +1,6 @@
 """The recursions and searches of loss systems that no array operation can express."""
 
+from libc.float cimport DBL_MAX
 from libc.math cimport frexp, ldexp, sqrt
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
@@ -15,7 +16,7 @@ def erlang_b(double servers, double load):
         return float(servers == 0)
     with nogil:
         n = <double> <int64_t> max(n - 10 * sqrt(n) - 40, 0.0)
-        while n < servers and inverse <= 1.7976931348623157e308:
+        while n < servers and inverse <= DBL_MAX:
             n += 1
             inverse = 1 + inverse * (n / load)
     return 1 / inverse
@@ -25,23 +26,18 @@ cdef inline double scaled(double value, int64_t power) noexcept nogil:
     return ldexp(value, <int> power) if power > -2000 else 0
 
 
-def kaufman_roberts(
-    const int64_t[::1] shape,
-    const int64_t[:, ::1] demand,
-    const int64_t[::1] jump,
-    const double[::1] load,
-    double[::1] fraction,
-    int64_t[::1] exponent,
-    int64_t[::1] used,
-    int64_t start,
-    int64_t stop,
-):
+def kaufman_roberts(dict grid, int64_t start, int64_t stop):
     """The weight q(u) of using u units of the links, for the grid's cells `start` up to `stop`.
 
     For any link l, u_l q(u) = sum over classes of load_k demand_kl q(u - demand_k). Cell i gets
     q = fraction[i] * 2^exponent[i], which can't overflow. A call of class k moves `jump[k]` cells
     on, and `used` carries the coordinates of the last cell from call to call.
     """
+    cdef const int64_t[:, ::1] demand = grid["demand"]
+    cdef const int64_t[::1] shape = grid["shape"], jump = grid["jump"]
+    cdef const double[::1] load = grid["load"]
+    cdef double[::1] fraction = grid["fraction"]
+    cdef int64_t[::1] exponent = grid["exponent"], used = grid["used"]
     cdef int64_t cell, k, j, link, top, power, links = shape.shape[0]
     cdef int extra
     cdef double total, term
@@ -80,8 +76,9 @@ cdef class Routes:
     cdef const int64_t[::1] first, link, need
     cdef int64_t[::1] room
 
-    def __init__(self, first, link, need, capacity):
-        self.first, self.link, self.need, self.room = first, link, need, capacity.copy()
+    def __init__(self, dict routes):
+        self.first, self.link, self.need = routes["first"], routes["link"], routes["need"]
+        self.room = routes["capacity"].copy()
 
     cdef bint fits(self, int64_t k) noexcept nogil:
         cdef int64_t h

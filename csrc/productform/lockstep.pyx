@@ -47,6 +47,35 @@ cdef struct Block:
     int32_t radix[ENTRIES]
 
 
+cdef struct Entry:  # a class or a station, in some of the lanes, during one block
+    ints x, area, square, hits, radix
+    ints active  # x * departure for a class; the busy servers of a station
+
+
+cdef inline void load_entries(Entry *entries, int size, Block *block, int lane) noexcept nogil:
+    cdef int k
+    for k in range(size):
+        entries[k].x, entries[k].radix = iload(&block.x[k][lane]), isplat(block.radix[k])
+        entries[k].area = entries[k].square = entries[k].hits = isplat(0)
+
+
+cdef inline ints state_code(const Entry *entries, int size) noexcept nogil:
+    cdef int k
+    cdef ints code = isplat(0)
+    for k in range(size):
+        code += entries[k].x * entries[k].radix
+    return code
+
+
+cdef inline void store_entries(Entry *entries, int size, Block *block, int lane) noexcept nogil:
+    cdef int k
+    for k in range(size):
+        istore(&block.x[k][lane], entries[k].x)
+        istore(&block.sums[<int> AREA][k][lane], entries[k].area)
+        istore(&block.sums[<int> SQUARE][k][lane], entries[k].square)
+        istore(&block.sums[<int> HITS][k][lane], entries[k].hits)
+
+
 cdef inline int32_t rounded(Generator *g, double length) noexcept nogil:
     return <int32_t>(length + next_uniform(g))
 
@@ -72,23 +101,17 @@ cdef class Lanes:
     cdef void tick(self, Block *block, Generator *g, int ticks, bint coded) noexcept nogil:
         pass
 
-    def run(
-        self,
-        uint64_t[::1] generator,
-        double[:, ::1] x,
-        double[:, :, ::1] sums,
-        int64_t ticks,
-        const int32_t[::1] radix,
-        const int32_t[::1] ranks,
-        double[:, ::1] visits,
-        double[:, :, ::1] trail,
-        int64_t spacing,
-    ):
+    def run(self, dict chains, int64_t ticks, dict record):
         """Advance x[lane, entry], add to sums[lane, row, entry] and return the number of events.
 
         Unless it is empty, visits[lane, ranks[x @ radix]] counts the ticks in each state, and
         trail[lane, i] gets the state after (i + 1) * spacing ticks.
         """
+        cdef uint64_t[::1] generator = chains["generator"]
+        cdef double[:, ::1] x = chains["x"], visits = record["visits"]
+        cdef double[:, :, ::1] sums = chains["sums"], trail = record["trail"]
+        cdef const int32_t[::1] radix = record["radix"], ranks = record["ranks"]
+        cdef int64_t spacing = record["spacing"]
         cdef Block block
         cdef Generator *g = <Generator *> &generator[0]
         cdef int64_t done = 0, taken = 0, events = 0, stop
@@ -130,8 +153,7 @@ cdef class Lanes:
 
 
 cdef struct Call:
-    ints x, ending, area, square, admissible  # `ending` is x * departure
-    ints arrival_end, departure, radix
+    ints arrival_end, departure
     ints need[2]
 
 
@@ -147,78 +169,68 @@ cdef class Calls(Lanes):
     cdef const int32_t[:, ::1] need
     cdef const int32_t[::1] empty, guard
 
-    def __init__(self, arrival, departure, need, empty, guard):
-        self.size = len(arrival)
+    def __init__(self, dict tables):
+        self.size = len(tables["arrival"])
         if self.size > ENTRIES:
             raise ValueError("too many classes for the lanes")
-        self.arrival, self.departure = arrival, departure
-        self.need, self.empty, self.guard = need, empty, guard
+        self.arrival, self.departure = tables["arrival"], tables["departure"]
+        self.need, self.empty, self.guard = tables["need"], tables["empty"], tables["guard"]
 
     cdef void tick(self, Block *block, Generator *g, int ticks, bint coded) noexcept nogil:
         cdef Call calls[ENTRIES]
+        cdef Entry entries[ENTRIES]
         cdef Call *call
+        cdef Entry *entry
         cdef int k, t, part, lane, size = self.size
         cdef int32_t offered = 0
         cdef bint wide = self.guard[1] != 0
         cdef ints zero = isplat(0), guard0 = isplat(self.guard[0]), guard1 = isplat(self.guard[1])
-        cdef ints used0, used1, next0, next1, draw, end, events, code, x
+        cdef ints used0, used1, next0, next1, draw, end, events, x
         cdef ints arrived, departed, below, fits, up, down
         for k in range(size):
             offered += rounded(g, self.arrival[k])
             calls[k].arrival_end = isplat(offered)
             calls[k].departure = isplat(rounded(g, self.departure[k]))
             calls[k].need[0], calls[k].need[1] = isplat(self.need[k, 0]), isplat(self.need[k, 1])
-            calls[k].radix = isplat(block.radix[k])
         for part in range(LANES // INTS_WIDTH):
             lane = part * INTS_WIDTH
             used0, used1, events = isplat(self.empty[0]), isplat(self.empty[1]), zero
+            load_entries(entries, size, block, lane)
             for k in range(size):
-                call = &calls[k]
-                call.x = iload(&block.x[k][lane])
-                call.ending = call.x * call.departure
-                call.area = call.square = call.admissible = zero
-                used0 += call.x * call.need[0]
-                used1 += call.x * call.need[1]
+                call, entry = &calls[k], &entries[k]
+                entry.active = entry.x * call.departure
+                entry.hits = isplat(ticks)  # each tick in which the class fits takes one off
+                used0 += entry.x * call.need[0]
+                used1 += entry.x * call.need[1]
             for t in range(ticks):
                 draw = iload(&block.draws[t][lane]) & isplat(INT32_MAX)
                 end, next0, next1 = isplat(offered), used0, used1
                 arrived, departed = zero, iless(draw, end)
                 for k in range(size):
-                    call = &calls[k]
-                    x = call.x
+                    call, entry = &calls[k], &entries[k]
+                    x = entry.x
                     fits = iequal((used0 + call.need[0]) & guard0, zero)
                     if wide:
                         fits &= iequal((used1 + call.need[1]) & guard1, zero)
                     below = iless(draw, call.arrival_end)
                     up, arrived = below & ~arrived & fits, below
-                    end += call.ending
+                    end += entry.active
                     below = iless(draw, end)
                     down, departed = below & ~departed, below
-                    call.x = x + (down - up)
-                    call.ending += isigned(call.departure, up, down)
+                    entry.x = x + (down - up)
+                    entry.active += isigned(call.departure, up, down)
                     next0 += isigned(call.need[0], up, down)
                     if wide:
                         next1 += isigned(call.need[1], up, down)
-                    call.area += x
-                    call.square += isquare(x)
-                    call.admissible += fits
+                    entry.area += x
+                    entry.square += isquare(x)
+                    entry.hits += fits
                 used0, used1 = next0, next1
                 events -= departed
                 if coded:
-                    code = zero
-                    for k in range(size):
-                        code += calls[k].x * calls[k].radix
-                    istore(&block.codes[t][lane], code)
+                    istore(&block.codes[t][lane], state_code(entries, size))
             istore(&block.events[lane], events)
-            for k in range(size):
-                istore(&block.x[k][lane], calls[k].x)
-                istore(&block.sums[<int> AREA][k][lane], calls[k].area)
-                istore(&block.sums[<int> SQUARE][k][lane], calls[k].square)
-                istore(&block.sums[<int> HITS][k][lane], calls[k].admissible + isplat(ticks))
-
-
-cdef struct Station:
-    ints x, busy, area, busy_area, servers, radix
+            store_entries(entries, size, block, lane)
 
 
 @cython.final
@@ -228,54 +240,48 @@ cdef class Jobs(Lanes):
     cdef const int32_t[::1] servers, source, target
     cdef const double[::1] length
 
-    def __init__(self, servers, source, target, length):
-        self.size = len(servers)
-        if self.size > ENTRIES or len(length) > ROUTES:
+    def __init__(self, dict tables):
+        self.servers, self.length = tables["servers"], tables["length"]
+        self.source, self.target = tables["source"], tables["target"]
+        self.size = self.servers.shape[0]
+        if self.size > ENTRIES or self.length.shape[0] > ROUTES:
             raise ValueError("too many stations or routes for the lanes")
-        self.servers, self.source, self.target, self.length = servers, source, target, length
 
     cdef void tick(self, Block *block, Generator *g, int ticks, bint coded) noexcept nogil:
-        cdef Station stations[ENTRIES + 1]
-        cdef Station *source[ROUTES]
-        cdef Station *target[ROUTES]
+        cdef Entry entries[ENTRIES + 1]
+        cdef Entry *source[ROUTES]
+        cdef Entry *target[ROUTES]
         cdef ints length[ROUTES]
-        cdef Station *station
+        cdef ints servers[ENTRIES]
+        cdef Entry *station
         cdef int k, t, part, lane, size = self.size, routes = <int> self.length.shape[0]
-        cdef ints zero = isplat(0), draw, end, events, code, below, passed, moved
+        cdef ints zero = isplat(0), draw, end, events, below, passed, moved
         for k in range(routes):
-            source[k], target[k] = &stations[self.source[k]], &stations[self.target[k]]
+            source[k], target[k] = &entries[self.source[k]], &entries[self.target[k]]
             length[k] = isplat(rounded(g, self.length[k]))
         for part in range(LANES // INTS_WIDTH):
             lane = part * INTS_WIDTH
-            events = stations[size].x = zero
-            stations[size].busy = isplat(1)
+            events = entries[size].x = zero
+            entries[size].active = isplat(1)
+            load_entries(entries, size, block, lane)
             for k in range(size):
-                station = &stations[k]
-                station.x, station.area, station.busy_area = iload(&block.x[k][lane]), zero, zero
-                station.servers, station.radix = isplat(self.servers[k]), isplat(block.radix[k])
+                servers[k] = isplat(self.servers[k])
             for t in range(ticks):
                 draw = iload(&block.draws[t][lane]) & isplat(INT32_MAX)
                 for k in range(size):
-                    station = &stations[k]
-                    station.busy = imin(station.x, station.servers)
+                    station = &entries[k]
+                    station.active = imin(station.x, servers[k])
                     station.area += station.x
-                    station.busy_area += station.busy
+                    station.hits += station.active
                 end = passed = zero
                 for k in range(routes):
-                    end += source[k].busy * length[k]
+                    end += source[k].active * length[k]
                     below = iless(draw, end)
                     moved, passed = below & ~passed, below
                     source[k].x += moved
                     target[k].x -= moved
                 events -= passed
                 if coded:
-                    code = zero
-                    for k in range(size):
-                        code += stations[k].x * stations[k].radix
-                    istore(&block.codes[t][lane], code)
+                    istore(&block.codes[t][lane], state_code(entries, size))
             istore(&block.events[lane], events)
-            for k in range(size):
-                istore(&block.x[k][lane], stations[k].x)
-                istore(&block.sums[<int> AREA][k][lane], stations[k].area)
-                istore(&block.sums[<int> SQUARE][k][lane], zero)
-                istore(&block.sums[<int> HITS][k][lane], stations[k].busy_area)
+            store_entries(entries, size, block, lane)

@@ -1,4 +1,4 @@
-# The chains of a network of stations and of the general form. Part of productform_events.pyx.
+# The chains of a network of stations and of the general form. Part of events.pyx.
 #
 # In both, the moves out of place i are those from first[i] up to first[i + 1].
 
@@ -14,14 +14,14 @@ cdef class Stations(Chain):
     cdef double[::1] service, tree
     cdef int64_t leaves
 
-    def __init__(
-        self, generator, x, first, target, rising, servers, const double[::1] rates, inflow
-    ):
-        self.attach(generator, x, len(x))
-        self.first, self.target, self.rising, self.servers = first, target, rising, servers
-        self.leaves = 1 << len(x).bit_length()
+    def __init__(self, dict tables, dict state):
+        cdef const double[::1] rates = tables["rates"]
+        self.attach(state, rates.shape[0])
+        self.first, self.target = tables["first"], tables["target"]
+        self.rising, self.servers = tables["rising"], tables["servers"]
+        self.leaves = 1 << len(tables["rates"]).bit_length()
         self.service, self.tree = np.empty(self.size), np.zeros(2 * self.leaves)
-        self.tree[self.leaves + self.size] = inflow
+        self.tree[self.leaves + self.size] = tables["inflow"]
         self.retune(&rates[0])
 
     cdef inline double busy(self, int64_t k) noexcept nogil:
@@ -37,7 +37,7 @@ cdef class Stations(Chain):
     cdef inline void shift(self, int64_t k, int64_t step) noexcept nogil:
         if k < self.size:
             self.entries[k].hits += self.busy(k) * (self.clock - self.entries[k].since)
-            change(self.entries, &self.census, k, step, self.clock)
+            change(self.entries, &self.listing, k, step, self.clock)
             set_leaf(&self.tree[0], self.leaves + k, self.busy(k) * self.service[k])
 
     cdef void walk(self, double until) noexcept nogil:
@@ -61,14 +61,11 @@ cdef class Stations(Chain):
         Chain.settle(self)
 
 
-def metropolis(
-    const double[:, ::1] rows,
-    const double[::1] offsets,
-    const double[::1] rates,
-    const int64_t[::1] first,
-    const int64_t[::1] target,
-):
+def metropolis(dict graph, const double[::1] rates):
     """Each state's cumulative rates of moving, and the rate at which each of its entries falls."""
+    cdef const double[:, ::1] rows = graph["rows"]
+    cdef const double[::1] offsets = graph["offsets"]
+    cdef const int64_t[::1] first = graph["first"], target = graph["target"]
     rising, falling = np.empty(target.shape[0]), np.zeros((rows.shape[0], rows.shape[1]))
     cdef double[:, ::1] fall = falling
     cdef double[::1] cumulative = rising
@@ -118,11 +115,12 @@ cdef class Listed(Chain):
     cdef const int64_t[::1] first, target
     cdef double[::1] visits, fresh, weights, own
 
-    def __init__(self, generator, x, rows, offsets, first, target, rising, falling, visits):
-        self.attach(generator, x, rows.shape[1])
-        self.rows, self.offsets, self.first, self.target = rows, offsets, first, target
-        self.rising, self.falling, self.visits = rising, falling, visits
-        self.fresh, self.weights = np.zeros(len(rows)), np.empty(len(rows))
+    def __init__(self, dict graph, rising, falling, dict state):
+        self.rows, self.offsets = graph["rows"], graph["offsets"]
+        self.first, self.target = graph["first"], graph["target"]
+        self.attach(state, self.rows.shape[1])
+        self.rising, self.falling, self.visits = rising, falling, state["visits"][0]
+        self.fresh, self.weights = np.zeros(self.rows.shape[0]), np.empty(self.rows.shape[0])
         self.own = np.empty(len(rising))
 
     cdef void retune(self, const double *rates) noexcept nogil:

@@ -3,16 +3,19 @@
 The models are ErlangLoss, LossNetwork, CSMA, ClosedNetwork, OpenNetwork and ProductForm.
 """
 
-from qcore.productform._erlang import erlang_b, erlang_load, erlang_servers
-from qcore.productform._exact import exact
-from qcore.productform._general import ProductForm
-from qcore.productform._loss import CSMA, ErlangLoss, LossNetwork
-from qcore.productform._objectives import Blocking, Objective, Target
-from qcore.productform._optimize import optimize
+from qcore.productform._exact.erlang import erlang_b, erlang_load, erlang_servers
+from qcore.productform._exact.solve import exact
+from qcore.productform._models.closed_network import ClosedNetwork
+from qcore.productform._models.csma import CSMA
+from qcore.productform._models.erlang_loss import ErlangLoss
+from qcore.productform._models.general import ProductForm
+from qcore.productform._models.loss_network import LossNetwork
+from qcore.productform._models.open_network import OpenNetwork
+from qcore.productform._optimize.objectives import Blocking, Objective, Target
+from qcore.productform._optimize.offline import optimize
+from qcore.productform._optimize.tuner import Tuner
 from qcore.productform._report import Report
-from qcore.productform._simulate import simulate
-from qcore.productform._stations import ClosedNetwork, OpenNetwork
-from qcore.productform._tuner import Tuner
+from qcore.productform._simulation.simulate import simulate
 
 __all__ = [
     "CSMA",

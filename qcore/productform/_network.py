@@ -1,27 +1,55 @@
-"""What the six models have in common."""
+"""What every model has, and all that the drivers ask of one."""
 
 import abc
 from collections.abc import Iterator, Set
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypedDict
 
 import numpy as np
 
 from qcore import _checks as check
 from qcore._model import Model
+from qcore._stats.estimate import Estimate
 from qcore._types import Bools, Floats, Ints
+from qcore.productform._averages import TimeAverages
+from qcore.productform._engines import Engine, EventEngine
+from qcore.productform._listing import Listing
 
 # Rates stay in this range, so that their products and ratios do not overflow.
 LEAST_RATE, MOST_RATE = 1e-60, 1e60
-MAX_LISTED = 2_000_000  # states whose frequencies are kept
+MAX_LISTED = 2_000_000  # chosen: states whose frequencies are kept
 MAX_LISTED_CELLS = 50_000_000  # the same, times the entries of a state
 
 
-class Network(Model, abc.ABC):
-    """A Markov chain whose law is proportional to exp(A_x · r + b_x), with r = ±log(rates)."""
+class Measured(TypedDict, total=False):
+    """Time averages over a period, or pooled over several."""
 
+    occupancy: Floats
+    blocking: Floats
+    covariance: Floats
+    crossed: Floats  # [j, k]: the covariance of j being blocked with the occupancy of k
+    frequencies: Floats
+    logs: Floats  # pooled only: r
+    scaled: Floats  # pooled only: the covariance over typical standard deviations
+
+
+class Network(Model, abc.ABC):
+    """A Markov chain whose law is proportional to exp(A_x · r + b_x), with r = ±log(rates).
+
+    A model fills in the abstract methods. The others have defaults that suit a model which starts
+    from its stationary law and turns nobody away.
+    """
+
+    _noun: ClassVar[str]  # for an entry of the state
     _sign: ClassVar[int] = 1  # of r: whether an entry's occupancy rises or falls with its rate
-    _noun: ClassVar[str]
+    _blocks: ClassVar[bool] = False  # HITS / TRIALS is a share of arrivals that are turned away
+    _starts_stationary: ClassVar[bool] = True  # `_first_states` draws from the stationary law
+    _has_queues: ClassVar[bool] = False  # occupancies have long tails, and lag behind their rates
+    _scale_free: ClassVar[bool] = False  # a common factor on the rates changes no occupancy
+    _independent: ClassVar[bool] = False  # the entries are independent queues without end
+    _least_target: ClassVar[float] = 0
     rates: Floats
+
+    # The shape
 
     @abc.abstractmethod
     def with_rates(self, rates: Any) -> Self:
@@ -34,12 +62,12 @@ class Network(Model, abc.ABC):
 
     @property
     @abc.abstractmethod
-    def _memory(self) -> float:
+    def _relaxation_time(self) -> float:
         """Roughly the time over which the chain forgets its state."""
 
-    def _memory_at(self, rates: Floats, occupancy: Floats) -> float:
+    def _relaxation_time_at(self, rates: Floats, occupancy: Floats) -> float:
         """The same for a system of this shape at other rates, whose traffic is not known."""
-        return self._memory
+        return self._relaxation_time
 
     @abc.abstractmethod
     def _list_states(self) -> Ints | Floats:
@@ -54,6 +82,98 @@ class Network(Model, abc.ABC):
         least, most = self._range
         out: Bools = np.where(least < most, (target <= least) | (target >= most), target != least)
         return out
+
+    def _blocked(self, states: Any) -> Bools:
+        """Whether each entry would turn an arrival away in each state."""
+        return np.zeros(states.shape, bool)
+
+    # The exact solution
+
+    @abc.abstractmethod
+    def _solve(self, covariance: bool) -> dict[str, Any]:
+        """The fields of a Report as arrays or None, and `log_normalizer`."""
+
+    # Simulation
+
+    @property
+    @abc.abstractmethod
+    def _event_rate(self) -> float:
+        """Roughly how often the state changes."""
+
+    @abc.abstractmethod
+    def _event_engine(self) -> EventEngine:
+        """An engine whose kernel can change the rates by itself, and that no rates can stall."""
+
+    def _uniformized_engine(self) -> Engine | None:
+        """One chain that may be quicker at these rates."""
+        return None
+
+    def _lockstep_engine(self) -> Engine | None:
+        """Sixteen chains at once, if the model is small enough."""
+        return None
+
+    @abc.abstractmethod
+    def _first_states(self, count: int, *address: int) -> Floats:
+        """So many independent states, a row each, seeded from `address`."""
+
+    @property
+    def _warm_up(self) -> float:
+        """What a chain needs to forget its first state, unless it mixes slowly."""
+        return 0.0
+
+    @property
+    def _overloaded(self) -> bool:
+        """Whether much of the traffic is lost, which is when a model may mix slowly."""
+        return False
+
+    @property
+    def _walked(self) -> Floats | None:
+        """The states, if the kernel walks over a list of them and `x` holds a row's number."""
+        return None
+
+    def _listing(self, states: Any) -> Listing:
+        return Listing(states, self._walked is not None)
+
+    @abc.abstractmethod
+    def _estimates(self, averages: TimeAverages) -> dict[str, Estimate]:
+        """The fields of a Report, from the kernel's sums."""
+
+    def _missed_covariance(self, averages: TimeAverages, means: Floats, matrix: Floats) -> Any:
+        """What the states that no snapshot caught may add to the covariance `matrix`."""
+        looks = averages.total["moments"]["looks"]["mean"] * (averages.dof + 1)
+        least, most = self._range
+        deviation = np.sqrt(np.maximum(matrix.diagonal(), 1)) * (least < most)
+        return 2 * np.outer(deviation, deviation) / looks
+
+    # Tuning
+
+    def _typical_variance(self, occupancy: Floats | float) -> Floats:
+        """About the variance of an entry with this mean: Poisson's, and less when nearly full."""
+        above, room = self._margins(occupancy)
+        return np.asarray(np.minimum(above, room * (1 + room)))
+
+    def _margins(self, occupancy: Floats | float) -> tuple[Floats, Floats]:
+        least, most = self._range
+        return np.maximum(occupancy - least, 0), np.maximum(most - occupancy, 0)
+
+    @property
+    def _critical_rates(self) -> Floats | None:
+        """The rates at and below which the model is unstable, if there are any."""
+        return None
+
+    def _distance_to_instability(self, occupancy: Floats) -> Floats | float:
+        """About how far each r may rise, judged from the occupancy alone."""
+        return np.inf
+
+    def _rivals(self, entries: Ints) -> Bools:
+        """A row for each of these entries: those that can take its room."""
+        return np.ones((len(entries), len(self.rates)), bool)
+
+    def _with_control_variates(self, measured: Measured, weights: Floats) -> Measured:
+        """The same with less noise. `weights` is each entry's variance over its mean, at most 1."""
+        return measured
+
+    # Helpers
 
     def _variant(self, kept: tuple[str, ...], **changed: Any) -> Self:
         """A copy that shares its fields and the attributes in `kept`, and drops other caches."""

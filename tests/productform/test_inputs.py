@@ -124,9 +124,7 @@ def test_odd_arguments_are_refused_or_give_numbers(call, position, value):
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        report = pf.simulate(
-            result, time=min(10, 100 / (pf._engines.event_rate(result) or 1)), rng=1
-        )
+        report = pf.simulate(result, time=min(10, 100 / (result._event_rate or 1)), rng=1)
     for estimate in filter(None, (getattr(report, name) for name in FIELDS)):
         assert np.isfinite([estimate.mean, estimate.stderr]).all()
 

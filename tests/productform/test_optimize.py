@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from qcore import productform as pf
-from qcore.productform import _periods
+from qcore.productform._optimize import periods
 from tests.productform.models import CLOSED, ERLANG, GENERAL, LINE, OPEN, SMALL, THREE_LINKS, miss
 
 TRADE_OFF = pf.Blocking(lambda rates: 0.1 * rates.sum())
@@ -42,7 +42,7 @@ def test_a_target_is_met_within_the_noise_of_one_run(model, start):
 @pytest.mark.parametrize("dense", [True, False])
 def test_many_classes(dense, monkeypatch):
     if not dense:
-        monkeypatch.setattr(_periods, "MAX_TUNED", 10)
+        monkeypatch.setattr(periods, "MAX_TUNED", 10)
     load = 1 + np.arange(60) % 7
     model = pf.LossNetwork(np.kron(np.eye(10), np.ones((6, 1))), 22, load)
     target = pf.exact(model).occupancy.mean
@@ -279,7 +279,8 @@ def test_stopping_and_resuming(model, method, objective, tmp_path):
     whole = pf.optimize(model, objective, **options)
     options["checkpoint"] = tmp_path / "search"
     stopped = pf.optimize(model, objective, callback=stop, **options)
-    assert stopped.nit == 20
+    assert (stopped.nit, stopped.success) == (20, False)
+    assert stopped.message.startswith("the callback stopped the search")
     assert np.array_equal(stopped.x, whole.history["x"][19])
     for _ in range(2):
         assert pf.optimize(model, objective, workers=2, **options).to_dict() == whole.to_dict()

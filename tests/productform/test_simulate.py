@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from qcore import InputError
 from qcore import productform as pf
 from qcore._kernels.productform import events as productform_events
-from qcore.productform import _engines
+from qcore.productform._simulation import chains
 from tests.productform.models import (
     CLOSED,
     ERLANG,
@@ -30,10 +30,10 @@ from tests.productform.models import (
 TWO_WORDS = pf.LossNetwork(np.eye(8, 9) + np.eye(8, 9, 1), [2] * 3 + [40, 40, 40] + [3] * 3, 0.8)
 LONG_ROUTES = pf.LossNetwork(np.tril(np.ones((6, 6))), [7, 6, 5, 4, 3, 2], [2, 1, 1, 1, 1e-3, 1])
 ENGINES = {
-    "tree": _engines.retunable,
-    "list": _engines._live_calls,
-    "call lanes": _engines._call_lanes,
-    "job lanes": _engines._job_lanes,
+    "tree": lambda model: model._event_engine(),
+    "list": lambda model: model._uniformized_engine(),
+    "call lanes": lambda model: model._lockstep_engine(),
+    "job lanes": lambda model: model._lockstep_engine(),
 }
 
 
@@ -45,7 +45,7 @@ ENGINES = {
     + [("job lanes", CLOSED), ("job lanes", OPEN)],
 )
 def test_each_kernel_agrees_with_exact(engine, model, monkeypatch):
-    monkeypatch.setattr(_engines, "fastest", lambda *_: ENGINES[engine](model))
+    monkeypatch.setattr(chains, "fastest", lambda *_: ENGINES[engine](model))
     listed = model is not TWO_WORDS and (engine, model) != ("job lanes", OPEN)
     truth = pf.exact(model, frequencies=listed, covariance=True)
     report = pf.simulate(model, time=4e4, frequencies=listed, covariance=True, rng=1)
@@ -59,7 +59,7 @@ def test_each_kernel_agrees_with_exact(engine, model, monkeypatch):
 
 @pytest.mark.parametrize("engine", ["tree", "list", "call lanes"])
 def test_events_are_arrivals_and_departures(engine, monkeypatch):
-    monkeypatch.setattr(_engines, "fastest", lambda model, *_: ENGINES[engine](model))
+    monkeypatch.setattr(chains, "fastest", lambda model, *_: ENGINES[engine](model))
     model = pf.LossNetwork([1, 2, 1], 6, [4, 3, 1e-4], [1, 2, 1])
     expected = (model.load / model.holding + pf.exact(model).throughput.mean).sum()
     assert pf.simulate(model, time=1e5, rng=1).events == pytest.approx(1e5 * expected, 0.005)
@@ -178,14 +178,14 @@ print(pf.simulate(small["csma"], time=2e3, frequencies=True, rng=1).to_dict())
 
 def interrupt_at(monkeypatch, call):
     """Ctrl-C at the start of the given chunk."""
-    original, calls = pf._chains.Chains.advance, iter(range(call))
+    original, calls = chains.Chains.advance, iter(range(call))
 
     def advance(job, state):
         if next(calls, None) is None:
             raise KeyboardInterrupt
         return original(job, state)
 
-    monkeypatch.setattr(pf._chains.Chains, "advance", advance)
+    monkeypatch.setattr(chains.Chains, "advance", advance)
     monkeypatch.setattr("qcore._run.session._OWN_TASK", 0)
 
 

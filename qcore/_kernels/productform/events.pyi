@@ -1,94 +1,91 @@
-from typing import TypeAlias
+from collections.abc import Mapping
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qcore._kernels.productform.exact import RouteTable
 from qcore._types import Floats, Ints, Words
 
 _Int32s: TypeAlias = NDArray[np.int32]
+_State: TypeAlias = Mapping[str, Any]  # a dict with `generator`, `x` and, for Listed, `visits`
+
+class HashTable(TypedDict):
+    weights: Words  # a state's key is x @ weights
+    keys: Words
+    slots: _Int32s
+
+class StateGraph(TypedDict):
+    rows: Floats
+    offsets: Floats
+    first: Ints
+    target: Ints
+
+class _Descent(TypedDict):
+    logs: Floats  # sign * log(rates), stepped in place
+    sign: float
+    lower: Floats
+    upper: Floats
+    target: Floats
+    steps: Floats
+    periods: Floats
+    partial: Floats  # as stored: the areas, and last the length, of a period that was cut short
+    occupancy: Floats  # gets the means of the last finished period
+
+class _LiveCalls(TypedDict):
+    routes: RouteTable
+    stages: _Int32s
+    cells: Floats  # an alias table of arrivals and probes
+    offered: float  # their total rate
+    keep: Floats
+    fastest: float
+    cost: int
+
+class _OpenClasses(TypedDict):
+    routes: RouteTable
+    start: Ints
+    user: Ints
+    units: Ints
+    arrival: Floats
+    service: Floats
+    scale: Floats
+
+class _Stations(TypedDict):
+    first: Ints
+    target: Ints
+    rising: Floats
+    servers: Floats
+    rates: Floats
+    inflow: float
 
 def hash_table(keys: Words, bits: int) -> _Int32s: ...
-def metropolis(
-    rows: Floats, offsets: Floats, rates: Floats, first: Ints, target: Ints
-) -> tuple[Floats, Floats]: ...
+def metropolis(graph: StateGraph, rates: Floats) -> tuple[Floats, Floats]: ...
 
 class Chain:
     @property
     def events(self) -> float: ...
     @property
     def sums(self) -> Floats: ...
-    def count_states(self, visits: Floats, weights: Words, keys: Words, slots: _Int32s) -> None: ...
+    def count_states(self, visits: Floats, table: HashTable) -> None: ...
     def run(
         self, duration: float, trail: Floats, due: float, spacing: float
     ) -> tuple[float, int]: ...
-    def descend(
-        self,
-        logs: Floats,
-        sign: float,
-        target: Floats,
-        bounds: Floats,
-        steps: Floats,
-        periods: Floats,
-        partial: Floats,
-        path: Floats,
-    ) -> int: ...
+    def descend(self, descent: _Descent) -> int: ...
 
 class Links(Chain):
-    def __init__(
-        self, generator: Words, x: Floats, first: Ints, link: Ints, need: Ints, capacity: Ints
-    ) -> None: ...
+    def __init__(self, routes: RouteTable, state: _State) -> None: ...
     def scatter(self, load: Floats) -> None: ...
 
 class LiveCalls(Links):
-    def __init__(
-        self,
-        generator: Words,
-        x: Floats,
-        routes: tuple[Ints, Ints, Ints, Ints],
-        stages: _Int32s,
-        cells: Floats,
-        offered: float,
-        keep: Floats,
-        fastest: float,
-        cost: int,
-    ) -> None: ...
+    def __init__(self, tables: _LiveCalls, state: _State) -> None: ...
 
 class OpenClasses(Links):
-    def __init__(
-        self,
-        generator: Words,
-        x: Floats,
-        routes: tuple[Ints, Ints, Ints, Ints],
-        start: Ints,
-        users: Ints,
-        arrival: Floats,
-        service: Floats,
-        scale: Floats,
-    ) -> None: ...
+    def __init__(self, tables: _OpenClasses, state: _State) -> None: ...
 
 class Stations(Chain):
-    def __init__(
-        self,
-        generator: Words,
-        x: Floats,
-        first: Ints,
-        target: Ints,
-        rising: Floats,
-        servers: Floats,
-        rates: Floats,
-        inflow: float,
-    ) -> None: ...
+    def __init__(self, tables: _Stations, state: _State) -> None: ...
 
 class Listed(Chain):
     def __init__(
-        self,
-        generator: Words,
-        x: Floats,
-        rows: Floats,
-        offsets: Floats,
-        first: Ints,
-        target: Ints,
-        rising: Floats,
-        falling: Floats,
-        visits: Floats,
+        self, graph: StateGraph, rising: Floats, falling: Floats, state: _State
     ) -> None: ...

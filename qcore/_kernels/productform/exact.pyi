@@ -1,23 +1,30 @@
+from typing import TypedDict
+
 import numpy as np
 from numpy.typing import NDArray
 
 from qcore._types import Floats, Ints
 
+class RouteTable(TypedDict):
+    first: Ints  # class k's hops are those from first[k] up to first[k + 1]
+    link: Ints  # by hop
+    need: Ints  # by hop
+    capacity: Ints  # by link
+
+class _Grid(TypedDict):
+    shape: Ints
+    demand: Ints
+    jump: Ints
+    load: Floats
+    fraction: Floats
+    exponent: Ints
+    used: Ints
+
 def erlang_b(servers: float, load: float) -> float: ...
-def kaufman_roberts(
-    shape: Ints,
-    demand: Ints,
-    jump: Ints,
-    load: Floats,
-    fraction: Floats,
-    exponent: Ints,
-    used: Ints,
-    start: int,
-    stop: int,
-) -> None: ...
+def kaufman_roberts(grid: _Grid, start: int, stop: int) -> None: ...
 
 class Routes:
-    def __init__(self, first: Ints, link: Ints, need: Ints, capacity: Ints) -> None: ...
+    def __init__(self, routes: RouteTable) -> None: ...
     def advance(
         self, x: NDArray[np.int32], count: int, out: NDArray[np.int32] | None = None
     ) -> int: ...

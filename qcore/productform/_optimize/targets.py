@@ -1,40 +1,41 @@
 """Steps towards a target, which need no more than occupancies and perhaps their covariance."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 from scipy import linalg
 from scipy.optimize import Bounds, minimize
 
-from qcore._types import Floats, State
-from qcore.productform._loss import Loss
-from qcore.productform._network import Network
-from qcore.productform._stations import ClosedNetwork, Stations
+from qcore._types import Floats
+from qcore.productform._network import Measured, Network
+
+# All of these are chosen.
+_LEAST_VARIANCE = 50  # an entry's variance counts as at least its target's over this
+_LEAST_DIAGONAL = 0.02  # of the scaled covariance, as the unit of the ridge
+_FIRST_GAIN, _MOST_GAIN = 0.5, 3  # of a local step
+_GROW, _SHRINK = 1.2, 0.7  # factors on that gain
 
 
-def typical_variance(model: Network, occupancy: Floats | float) -> Floats:
-    """About the variance that an entry with this mean has."""
-    least, most = model._range
-    above, room = np.maximum(occupancy - least, 0), np.maximum(most - occupancy, 0)
-    if isinstance(model, Stations):
-        above = above * (1 + above / model.servers)
-    elif not isinstance(model, Loss):
-        return np.asarray(above * room / np.maximum(most - least, 1))
-    return np.asarray(np.minimum(above, room * (1 + room)))
+class LocalMemory(TypedDict):
+    """What `TargetSteps.local_step` keeps for each entry."""
+
+    gain: Floats
+    level: Floats  # the smoothed occupancy
+    miss: Floats  # the last
 
 
-class Aim:
+class TargetSteps:
     """A target for a model, of which only the shape is read."""
 
     def __init__(self, model: Network, target: Floats) -> None:
         self.model, self.target = model, target
         least, most = model._range
         self._wanted = np.maximum(
-            typical_variance(model, target), 1e-9 * np.clip(most - least, 1e-9, 1) ** 2
+            model._typical_variance(target), 1e-9 * np.clip(most - least, 1e-9, 1) ** 2
         )
 
     def variance(self, occupancy: Floats) -> Floats:
-        return np.maximum(typical_variance(self.model, occupancy), self._wanted / 50)
+        return np.maximum(self.model._typical_variance(occupancy), self._wanted / _LEAST_VARIANCE)
 
     def _secant(self, occupancy: Floats) -> Floats:
         """The mean slope of the occupancy in r, on the way from here to the target."""
@@ -45,14 +46,14 @@ class Aim:
         deviation = np.sqrt(self.variance(occupancy))
         return np.asarray(covariance / np.outer(deviation, deviation))
 
-    def newton(self, pooled: State, samples: float, low: Floats, high: Floats) -> Floats:
+    def newton(self, pooled: Measured, samples: float, low: Floats, high: Floats) -> Floats:
         """The Newton step within a box, from a covariance of about so many independent samples."""
         deviation = np.sqrt(self._secant(pooled["occupancy"]))
         size, hessian = len(deviation), pooled["scaled"].copy()
         # Few samples make the small eigenvalues too small.
         ridge = max(size / (size + samples), 1e-6)
-        hessian[np.diag_indices(size)] += ridge * np.maximum(hessian.diagonal(), 0.02)
-        if isinstance(self.model, ClosedNetwork):  # a common factor on the rates changes nothing
+        hessian[np.diag_indices(size)] += ridge * np.maximum(hessian.diagonal(), _LEAST_DIAGONAL)
+        if self.model._scale_free:  # the covariance is singular along a common change in r
             hessian += np.outer(deviation, deviation) / (deviation @ deviation)
         miss = (self.target - pooled["occupancy"]) / deviation
         try:
@@ -80,19 +81,20 @@ class Aim:
         )
         return np.clip(found.x * unit / deviation, low, high)
 
-    def own_step(
-        self, memory: State | None, occupancy: Floats, least_gain: float
-    ) -> tuple[Floats, State]:
+    def local_step(
+        self, memory: LocalMemory | None, occupancy: Floats, least_gain: float
+    ) -> tuple[Floats, LocalMemory]:
         """A step in which each entry reads its own measurement alone, and what to remember.
 
-        An entry's gain grows while its misses keep their sign and shrinks while they alternate. The
-        change counts from the next step on, or the rates would settle on the median, not the mean.
+        An entry's gain grows while its misses keep their sign and shrinks while they alternate, as
+        in Rprop. The change counts from the next step on, or the rates would settle on the median,
+        not the mean.
         """
         miss = self.target - occupancy
         if memory is None:
-            memory = {"gain": np.full(len(miss), 0.5), "level": occupancy, "miss": 0 * miss}
+            memory = {"gain": np.full(len(miss), _FIRST_GAIN), "level": occupancy, "miss": 0 * miss}
         gain = np.maximum(memory["gain"], least_gain)
         level = memory["level"] + np.minimum(2 * gain, 1) * (occupancy - memory["level"])
-        factor = np.where(miss * memory["miss"] >= 0, 1.2, 0.7)
-        memory = {"gain": np.minimum(gain * factor, 3), "level": level, "miss": miss}
+        factor = np.where(miss * memory["miss"] >= 0, _GROW, _SHRINK)
+        memory = {"gain": np.minimum(gain * factor, _MOST_GAIN), "level": level, "miss": miss}
         return gain * miss / self._secant(level), memory

@@ -2,27 +2,31 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qcore._kernels.productform import events as productform_events
+from qcore._kernels.productform import events
 from qcore._stats.seeds import numpy_generator
-from qcore._types import Words
-from qcore.productform._links import Int32s
 
-_MOST_CODES = 1 << 22
+Int32s: TypeAlias = NDArray[np.int32]
+
+_MOST_CODES = 1 << 22  # chosen: a table of 16 MB
 _MOST_DENSE = 1 << 18  # states, since each of sixteen lanes keeps its own counts
 
 
-class Census:
-    """The listed states. Row `len(states)` stands for all that are not listed."""
+class Listing:
+    """The listed states. Row `len(states)` stands for all that are not listed.
 
-    def __init__(self, states: Any) -> None:
-        self.states = states
+    `walked` says that the kernel moves from row to row, and so needs no table to find them.
+    """
+
+    def __init__(self, states: Any, walked: bool) -> None:
+        self.states, self.walked = states, walked
 
     @cached_property
-    def hashed(self) -> tuple[Words, Words, Int32s]:
+    def hashed(self) -> "events.HashTable":
         """Weights that make a 64-bit key of a state, the states' keys, and a table of those."""
         rng = numpy_generator(0)
         while True:
@@ -30,7 +34,7 @@ class Census:
             keys = self.states.view(np.uint64) @ weights
             if np.diff(np.sort(keys)).all():
                 bits = len(keys).bit_length() + 1
-                return weights, keys, productform_events.hash_table(keys, bits)
+                return {"weights": weights, "keys": keys, "slots": events.hash_table(keys, bits)}
 
     @cached_property
     def dense(self) -> tuple[Int32s, Int32s] | None:

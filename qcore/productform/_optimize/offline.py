@@ -6,23 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from qcore import _checks as check
 from qcore._errors import warn
-from qcore._run.recorder import notify
+from qcore._run.recorder import Recorder
 from qcore._run.result import Result
 from qcore._run.session import Session
 from qcore._stats.estimate import Estimate
-from qcore._types import Path, Rng, State, Workers
-from qcore.productform import _periods
-from qcore.productform._averages import Reading
-from qcore.productform._chains import check_horizon
-from qcore.productform._forecast import NotFinite
+from qcore._types import Path, Rng, Workers
 from qcore.productform._network import Network
-from qcore.productform._objectives import Blocking, Objective, Target
-from qcore.productform._search import Schedule, Search
-from qcore.productform._stations import OpenNetwork
-from qcore.productform._verdict import Check, jackknife, missed_entries
+from qcore.productform._optimize.final_check import FinalCheck, jackknife, missed_entries
+from qcore.productform._optimize.objectives import Blocking, Objective, Target
+from qcore.productform._optimize.periods import METHODS, Observer
+from qcore.productform._optimize.search import Progress, RateSearch, Schedule
+from qcore.productform._optimize.surrogate import NotFinite
+from qcore.productform._simulation.analysis import OutputAnalysis
+from qcore.productform._simulation.chains import check_horizon
 
+# Chosen: a checkpoint keeps each of Newton's periods, and only the last of the gradient method's.
 _MOST_PERIODS = {"newton": 10**4, "gradient": 10**12}
 
 
@@ -61,15 +60,13 @@ def optimize(
     worst relative miss, `maxcv` is the worst absolute one, and `missed` lists the entries that were
     not reached, or could not be confirmed.
     """
-    search = Search(model, objective, bounds, method, step, period)
-    if isinstance(model, OpenNetwork):
-        _keep_stable(search, model)
+    search = RateSearch(model, objective, bounds, method, step, period)
+    search.keep_stable()
     time = check_horizon(model.with_rates(search.rates(search.start()["logs"])), time)
     most = _MOST_PERIODS[search.method]
     if period is not None and not callable(period) and time / period > most:
         raise ValueError(f"period is too short: method={method!r} takes at most {most:,} periods")
-    if callback is not None:
-        check.function(callback, "callback")
+    recorder = Recorder(callback, len(search.lower))
     with Session(
         "productform.optimize",
         {**search.arguments(), "time": time},
@@ -80,82 +77,61 @@ def optimize(
         progress=progress,
         checkpoint=checkpoint,
     ) as session:
-        course = _periods.Course(search, session, time)
-        rows: list[State] = []
-        message = "the budget is spent"
+        observer = Observer(search, session, time)
+        steps = [0]  # at the start, and at each row of the history
         try:
-            for state in getattr(_periods, search.method)(course):
-                rows.append({name: state[name] for name in ("logs", "steps", "elapsed", "fun")})
-                if notify(callback, lambda: _result(search, rows, "the search goes on")):
-                    message = "the callback stopped the search"
+            for last in METHODS[search.method](observer):
+                assert last["fun"] is not None
+                recorder.add(last["elapsed"], last["fun"], x=search.rates(last["logs"]))
+                steps.append(last["steps"])
+                if recorder.notify(lambda: _result(search, recorder, steps[-1])):
                     break
         except NotFinite as error:
-            result = _result(search, rows[:-1], str(error))
-            result.update(success=False, estimate=Estimate(result.fun, math.inf))
+            del recorder.tables[-1:]  # the rates at which it failed
+            result = _result(search, recorder, steps[len(recorder)])
+            result.update(message=str(error), estimate=Estimate(result.fun, math.inf))
             return result
-        result = _result(search, rows, message)
-        spent = rows[-1]["elapsed"]
-        job = Check(result.model, spent / 4, session.seed, course.census)
-        if result.message.startswith("the callback") and checkpoint is not None:
+        result = _result(search, recorder, steps[-1])
+        job = FinalCheck(result.model, last["elapsed"] / 4, session.seed, observer.listing)
+        if recorder.stopped and checkpoint is not None:
             # The file must stay fit to resume the whole search, so this check stays out of it.
             with Session("productform.optimize", {}, rng=0, workers=workers) as aside:
                 total = aside.run(job)
         else:
             total = session.run(job)
-    _judge(result, search, state, total)
+    analysis = OutputAnalysis(result.model, total)
+    _judge(result, search, last, analysis)
+    if recorder.conclude(result).success and (warning := analysis.bias_warning()):
+        warn(f"in the final check, {warning}")
     return result
 
 
-def _keep_stable(search: Search, model: OpenNetwork) -> None:
-    needed = np.maximum(model._visits / np.minimum(model.servers, 1e9), 1e-100)
-    search.ceiling = -np.log(needed)
-    margin = 1e-7 if search.method == "newton" else 1e-3
-    too_slow = search.upper < needed * math.exp(margin)
-    if too_slow.any():
-        raise ValueError(f"bounds leave the network unstable at {model._name(too_slow)}")
-    search.lower = np.maximum(search.lower, needed * math.exp(margin))
-    search.box[1] = -np.log(search.lower)
+def _result(search: RateSearch, recorder: Recorder, steps: int) -> Result:
+    result = recorder.result(nit=steps)
+    if result.x is None:
+        result.x = search.rates(search.start()["logs"])
+    model = search.model.with_rates(result.x)
+    result.update(model=model, report=None, maxcv=0.0, missed=np.zeros(0, np.int64))
+    return result
 
 
-def _result(search: Search, rows: list[State], message: str) -> Result:
-    last = rows[-1] if rows else {**search.start(), "fun": math.nan}
-    x = search.rates(last["logs"])
-    history = {
-        "spent": np.array([row["elapsed"] for row in rows]),
-        "fun": np.array([row["fun"] for row in rows]),
-        "x": search.rates(np.reshape([row["logs"] for row in rows], (-1, len(x)))),
-    }
-    return Result(
-        x=x,
-        fun=last["fun"],
-        success=False,
-        message=message,
-        nit=last["steps"],
-        history=history,
-        estimate=None,
-        model=search.model.with_rates(x),
-        report=None,
-        maxcv=0.0,
-        missed=np.zeros(0, np.int64),
+def _judge(result: Result, search: RateSearch, last: Progress, analysis: OutputAnalysis) -> None:
+    objective = search.objective
+    states = search.states if "visits" in analysis.total["moments"] else None
+    result.update(
+        report=analysis.report(states, analysis.time), success=True, message="the budget is spent"
     )
-
-
-def _judge(result: Result, search: Search, last: State, total: State) -> None:
-    model, objective = result.model, search.objective
-    reading = Reading(model, total)
-    states = search.states if "visits" in total["moments"] else None
-    result.update(report=reading.report(states, reading.time), success=True)
     if isinstance(objective, Target):
         occupancy = result.report.occupancy
         misses, scale = objective._misses(occupancy.mean)
         worst = np.argmax(misses / scale)
         error = occupancy.stderr[worst] / scale[worst]
         result.estimate = Estimate(misses[worst] / scale[worst], error, dof=occupancy.dof)
-        missed = missed_entries(search, last, reading)
-        _explain(result, search, missed, reading)
+        missed = missed_entries(search, last, analysis)
+        _explain(result, search, missed, analysis)
         result.maxcv = float(misses.max())
     else:
-        result.estimate = jackknife(objective, reading)
+        result.estimate = jackknife(objective, analysis)
         if not math.isfinite(result.estimate.mean):
             result.success = False
             result.message = f"the objective is {result.estimate.mean} in the final check"
@@ -163,17 +139,15 @@ def _judge(result: Result, search: Search, last: State, total: State) -> None:
             result.success = False
             result.message = "the objective is not finite within the noise of the final check"
     result.fun = result.estimate.mean
-    if result.success and (doubt := reading.doubt()):
-        warn(f"in the final check, {doubt}")
 
 
-def _explain(result: Result, search: Search, missed: Any, reading: Reading) -> None:
+def _explain(result: Result, search: RateSearch, missed: Any, analysis: OutputAnalysis) -> None:
     assert isinstance(search.objective, Target)
     model = search.model
     bound = (result.x <= search.lower) | (result.x >= search.upper)
     if model._out_of_reach(search.objective.occupancy).any():
         cause = "no rates can reach it"
-    elif not reading.too_short() and (slow := reading.slow_entries()).any():
+    elif not analysis.too_short() and (slow := analysis.slow_entries()).any():
         missed = missed | slow
         cause = "the model mixes too slowly at these rates, so it may be out of reach"
     elif bound.any():
@@ -188,5 +162,5 @@ def _explain(result: Result, search: Search, missed: Any, reading: Reading) -> N
     elif blurred.any():
         message = f"the final check is too noisy to confirm {model._name(blurred)}: raise time"
         result.update(success=False, message=message, missed=np.flatnonzero(blurred))
-    elif result.message == "the budget is spent":
+    else:
         result.message = "the target is met, within the noise of the run"

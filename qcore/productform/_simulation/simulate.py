@@ -1,4 +1,4 @@
-"""Simulation of any of the six models."""
+"""Simulation of any model."""
 
 import math
 
@@ -7,14 +7,15 @@ import numpy as np
 from qcore import _checks as check
 from qcore._errors import warn
 from qcore._run.session import Session
-from qcore._types import Path, Rng, State, Workers
-from qcore.productform._averages import Averages, Reading
-from qcore.productform._census import Census
-from qcore.productform._chains import check_horizon, plan, usual_warm_up
-from qcore.productform._engines import event_rate
-from qcore.productform._exact import wants_covariance
+from qcore._types import Path, Rng, Workers
+from qcore.productform._averages import Totals
+from qcore.productform._exact.solve import wants_covariance
 from qcore.productform._network import Network, checked_model
 from qcore.productform._report import Report
+from qcore.productform._simulation.analysis import Averages, OutputAnalysis
+from qcore.productform._simulation.chains import check_horizon, plan
+
+_FIRST_WARM_UPS, _FIRST_EVENTS = 128, 1e4  # chosen: the least run on which `rtol` may stop
 
 
 def simulate(
@@ -48,7 +49,7 @@ def simulate(
     if rtol is not None:
         rtol = check.number(rtol, "rtol", positive=True, high=1)
     states = model._list_states() if check.flag(frequencies, "frequencies") else None
-    census = None if states is None else Census(states)
+    listing = None if states is None else model._listing(states)
     arguments = {"model": model, "frequencies": frequencies, "covariance": covariance}
     with Session(
         "productform.simulate",
@@ -64,9 +65,9 @@ def simulate(
         def make_job(begin: float, end: float, segment: int) -> Averages:
             return Averages(
                 model,
-                plan(model, end - begin, census),
+                plan(model, end - begin, listing),
                 (session.seed, segment),
-                census=census,
+                listing=listing,
                 snapshots=math.inf if covariance else 0,
             )
 
@@ -75,20 +76,22 @@ def simulate(
             "time",
             make_job,
             shortfall=None if rtol is None else lambda total: _width(model, total) / rtol,
-            first=max(128 * usual_warm_up(model), 1e4 / (event_rate(model) or 1e-100)),
+            first=max(
+                _FIRST_WARM_UPS * model._warm_up, _FIRST_EVENTS / (model._event_rate or 1e-100)
+            ),
         )
-    reading = Reading(model, total)
-    if doubt := reading.doubt():
-        warn(doubt)
-    return reading.report(states, time if math.isclose(reading.time, time) else reading.time)
+    analysis = OutputAnalysis(model, total)
+    if warning := analysis.bias_warning():
+        warn(warning)
+    return analysis.report(states, time if math.isclose(analysis.time, time) else analysis.time)
 
 
-def _width(model: Network, total: State) -> float:
+def _width(model: Network, total: Totals) -> float:
     """The widest half-interval, as a share of its value."""
-    reading = Reading(model, total)
-    if reading.doubt():
+    analysis = OutputAnalysis(model, total)
+    if analysis.bias_warning():
         return math.inf
-    estimates, widest = reading.estimates(), 0.0
+    estimates, widest = analysis.estimates(), 0.0
     for estimate in estimates["occupancy"], estimates["blocking"]:
         reach = estimate.interval()[1] - estimate.mean
         widest = max(widest, float(np.max(reach / np.maximum(abs(estimate.mean), 1e-100))))

@@ -1,39 +1,40 @@
 """The final check of `optimize`, on draws that the search never saw."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from qcore._stats.estimate import Estimate
-from qcore._types import Bools, Floats, State
-from qcore.productform._averages import Averages, Reading
-from qcore.productform._census import Census
-from qcore.productform._chains import plan
-from qcore.productform._engines import AREA, HITS, TRIALS
-from qcore.productform._forecast import unasked_frequencies
-from qcore.productform._loss import Loss
-from qcore.productform._network import Network
-from qcore.productform._objectives import Blocking, Objective, Seen, Target
-from qcore.productform._search import Search
-from qcore.productform._stations import Stations
+from qcore._types import Bools, Floats
+from qcore.productform._averages import Totals
+from qcore.productform._engines import AREA, HITS, TRIALS, ChainState
+from qcore.productform._listing import Listing
+from qcore.productform._network import Measured, Network
+from qcore.productform._optimize.objectives import Blocking, Objective, Seen, Target
+from qcore.productform._optimize.search import Progress, RateSearch
+from qcore.productform._optimize.surrogate import unasked_frequencies
+from qcore.productform._simulation.analysis import Averages, OutputAnalysis
+from qcore.productform._simulation.chains import plan
 
-_GROUPS = 32
+_GROUPS = 32  # chosen: of chains, for the jackknife
+_SEARCH_NOISE = 1.5  # chosen: the search is as noisy as a run of its length over this
+_LONG_TAIL = 1.5  # chosen: the most by which a queue's limit is widened
 
 
-class Check(Averages):
+class FinalCheck(Averages):
     """A simulation of at most `budget`, warm-up and all. It keeps sums for the jackknife."""
 
-    def __init__(self, model: Network, budget: float, seed: int, census: Census | None) -> None:
-        plans = (plan(model, budget * share, census) for share in (1, 0.9, 0.75, 0.5))
+    def __init__(self, model: Network, budget: float, seed: int, listing: Listing | None) -> None:
+        plans = (plan(model, budget * share, listing) for share in (1, 0.9, 0.75, 0.5))
         fitting = next(p for p in plans if p.chains * (p.length + p.warm_up) <= budget * 1.000001)
-        super().__init__(model, fitting, (seed, 2), census=census)
+        super().__init__(model, fitting, (seed, 2), listing=listing)
         self.key = "check", model.rates, budget
 
-    def summary(self, state: State) -> State:
+    def summary(self, state: ChainState) -> Totals:
         rows = [state["sums"].reshape(len(state["x"]), -1)]
-        if self.census:
+        if self.listing:
             rows.append(state["visits"][:, :-1])
         return {
             **super().summary(state),
@@ -41,7 +42,7 @@ class Check(Averages):
             "chains": len(rows[0]),
         }
 
-    def merge(self, total: State | None, summary: State) -> State:
+    def merge(self, total: Totals | None, summary: Totals) -> Totals:
         if total is None:
             return summary
         if total["chains"] < _GROUPS:
@@ -53,9 +54,9 @@ class Check(Averages):
         return {**super().merge(total, summary), "groups": groups, "chains": chains}
 
 
-def jackknife(objective: Blocking | Objective, reading: Reading) -> Estimate:
+def jackknife(objective: Blocking | Objective, analysis: OutputAnalysis) -> Estimate:
     """The objective at the means, and its error from leaving out each group of chains in turn."""
-    model, total = reading.model, reading.total
+    model, total = analysis.model, analysis.total
     size = len(model.rates)
     groups = total["groups"] * (len(total["groups"]) / total["chains"])
 
@@ -69,7 +70,7 @@ def jackknife(objective: Blocking | Objective, reading: Reading) -> Estimate:
                 return means[4 * size :] + 1e-12 / (len(means) - 4 * size)
             if name == "occupancy":
                 return sums[AREA].copy()
-            return sums[HITS] / np.maximum(sums[TRIALS], 1e-300) * isinstance(model, Loss)
+            return sums[HITS] / np.maximum(sums[TRIALS], 1e-300) * model._blocks
 
         return objective._value(Seen(find), model.rates.copy())
 
@@ -80,9 +81,9 @@ def jackknife(objective: Blocking | Objective, reading: Reading) -> Estimate:
     if not np.isfinite([middle, *values]).all():
         return Estimate(middle, math.inf)
     variance = (count - 1) * float(np.var(values))
-    estimates = reading.estimates()
+    estimates = analysis.estimates()
     averages: list[tuple[Any, ...]] = [(AREA, estimates["occupancy"], *model._range, np.ones(size))]
-    if isinstance(model, Loss):
+    if model._blocks:
         averages.append((HITS, estimates["blocking"], 0, 1, means[TRIALS * size :]))
     for row, average, least, most, unit in averages:
         # An average that seldom left an end of its range hardly shows in the scatter.
@@ -96,23 +97,23 @@ def jackknife(objective: Blocking | Objective, reading: Reading) -> Estimate:
     return Estimate(middle, math.sqrt(variance), dof=count - 1)
 
 
-def missed_entries(search: Search, last: State, reading: Reading) -> Bools:
+def missed_entries(search: RateSearch, last: Progress, analysis: OutputAnalysis) -> Bools:
     """The entries of a target that are out of reach, or missed by more than noise explains."""
     assert isinstance(search.objective, Target)
-    target, occupancy = search.objective.occupancy, reading.estimates()["occupancy"]
+    target, occupancy = search.objective.occupancy, analysis.estimates()["occupancy"]
     miss, slack = occupancy.mean - target, 1e-9 * abs(target)
-    # The search's own noise is that of a run of some two thirds of its length.
-    ratio = 1.5 * reading.time / last["elapsed"]
-    # Three standard errors, widened so that all the entries together pass as often as one would.
-    limit = -stdtrit(reading.dof, float(ndtr(-3)) / len(target))
-    if isinstance(search.model, Stations):  # a run that saw no long queue also scatters too little
-        limit = limit * np.clip(target / np.maximum(occupancy.mean, 1e-100), 1, 1.5)
+    ratio = _SEARCH_NOISE * analysis.time / last["elapsed"]
+    # Three standard errors, with Bonferroni's correction for the number of entries.
+    limit = -stdtrit(analysis.dof, float(ndtr(-3)) / len(target))
+    if search.model._has_queues:  # a run that saw no long queue also scatters too little
+        limit = limit * np.clip(target / np.maximum(occupancy.mean, 1e-100), 1, _LONG_TAIL)
     missed = abs(miss) > limit * occupancy.stderr * math.sqrt(1 + ratio) + slack
     # An entry that ends on a bound is suspect already, and there the search's measurements count.
     outward = 1.0 * (last["logs"] <= search.box[0]) - (last["logs"] >= search.box[1])
     noise = occupancy.stderr
-    if "occupancy" in last.get("pooled", {}):
-        miss = (ratio * miss + last["pooled"]["occupancy"] - target) / (1 + ratio)
+    pooled = cast(Measured, last.get("pooled", {}))  # only Newton's method has them
+    if "occupancy" in pooled:
+        miss = (ratio * miss + pooled["occupancy"] - target) / (1 + ratio)
         noise = noise * math.sqrt(ratio / (1 + ratio))
     missed |= outward * miss > 2 * noise + slack
     return np.asarray(missed | search.model._out_of_reach(target))

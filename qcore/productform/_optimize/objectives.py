@@ -1,4 +1,4 @@
-"""What `optimize` and `Tuner` aim for."""
+"""What `optimize` and `Tuner` targeting for."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,12 +9,9 @@ from numpy.typing import ArrayLike
 from qcore import _checks as check
 from qcore._model import Model
 from qcore._types import Floats
-from qcore.productform._general import ProductForm
-from qcore.productform._loss import Loss
 from qcore.productform._network import Network
-from qcore.productform._stations import OpenNetwork
 
-MAX_TUNED = 1500  # rates, for any objective but a target
+MAX_TUNED = 1500  # chosen: rates, for any objective but a target
 
 
 class Seen:
@@ -113,9 +110,10 @@ def _number(value: Any, name: str) -> float:
 def checked_objective(objective: object, model: Network) -> Target | Blocking | Objective:
     size = len(model.rates)
     if isinstance(objective, Target):
-        least = -np.inf if isinstance(model, ProductForm) else 0
         return Target(
-            check.array(objective.occupancy, "the target occupancy", size=size, low=least)
+            check.array(
+                objective.occupancy, "the target occupancy", size=size, low=model._least_target
+            )
         )
     if not isinstance(objective, Blocking | Objective):
         raise TypeError(
@@ -124,10 +122,10 @@ def checked_objective(objective: object, model: Network) -> Target | Blocking | 
     if size > MAX_TUNED:
         raise ValueError(f"objective must be a Target for a model of over {MAX_TUNED:,} rates")
     if isinstance(objective, Blocking):
-        if not isinstance(model, Loss):
+        if not model._blocks:
             raise ValueError(f"objective can't be Blocking: {type(model).__name__} blocks nothing")
         if objective.weights is not None:
             check.array(objective.weights, "weights", size=size)
-    if objective.frequencies and isinstance(model, OpenNetwork):
+    if objective.frequencies and model._independent:
         raise ValueError("objective can't use frequencies: an open network's states have no end")
     return objective

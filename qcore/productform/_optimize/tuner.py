@@ -1,24 +1,25 @@
 """Tuning a live system from its own measurements."""
 
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
 from qcore._display import brief
+from qcore._model import stored
 from qcore._run import checkpoints
 from qcore._run.fingerprint import fingerprint
 from qcore._stats.estimate import Estimate
-from qcore._types import Floats, Path, State
-from qcore.productform._network import Network
-from qcore.productform._objectives import Blocking, Objective, Target
-from qcore.productform._search import Schedule, Search
-from qcore.productform._stations import OpenNetwork
+from qcore._types import Floats, Path
+from qcore.productform._network import Measured, Network
+from qcore.productform._optimize.objectives import Blocking, Objective, Target
+from qcore.productform._optimize.search import RateSearch, Schedule, SearchState
 
 _KIND = "productform.Tuner"
-# Newton's periods, in units of the time over which the system forgets its state.
+# Chosen: Newton's periods in relaxation times, and the factor from each to the next.
 _FIRST_PERIOD, _LONGEST_PERIOD, _TRACKING_PERIOD = 10, 2000, 50
+_GROWTH = 1.1
 
 
 class Tuner:
@@ -46,8 +47,8 @@ class Tuner:
         step: Schedule = None,
         period: Schedule = None,
     ) -> None:
-        self._search = Search(model, objective, bounds, method, step, period, track)
-        self._state = {**self._search.start(), "occupancy": np.zeros(len(model.rates))}
+        self._search = RateSearch(model, objective, bounds, method, step, period, track)
+        self._state: SearchState = {**self._search.start(), "occupancy": np.zeros(len(model.rates))}
 
     @property
     def rates(self) -> Floats:
@@ -64,9 +65,9 @@ class Tuner:
             return float(min(done + 2, _TRACKING_PERIOD) if search.track else done + 2)
         longest = _TRACKING_PERIOD if search.track else _LONGEST_PERIOD
         # A target stands in for the measurement, so that nodes that tune apart keep in step.
-        occupancy = search.aim.target if search.aim else self._state["occupancy"]
-        memory = search.model._memory_at(self.rates, occupancy)
-        return float(memory * min(_FIRST_PERIOD * 1.1 ** min(done, 100), longest))
+        occupancy = search.targeting.target if search.targeting else self._state["occupancy"]
+        memory = search.model._relaxation_time_at(self.rates, occupancy)
+        return float(memory * min(_FIRST_PERIOD * _GROWTH ** min(done, 100), longest))
 
     def update(
         self,
@@ -91,21 +92,22 @@ class Tuner:
         size = len(search.lower)
         duration = check.number(duration, "duration", positive=True, low=1e-100, high=1e100)
         least = -1e18 if search.model._range[0].min() < 0 else 0
-        measured = {"occupancy": _measured(occupancy, "occupancy", size, least, 1e18)}
+        measured: Measured = {"occupancy": _measured(occupancy, "occupancy", size, least, 1e18)}
         if blocking is not None:
             measured["blocking"] = _measured(blocking, "blocking", size, 0, 1)
         if covariance is not None:
             measured["covariance"] = _checked_covariance(covariance, size)
         if frequencies is not None:
             measured.update(self._from_frequencies(frequencies))
-        if search.aim:
-            measured = {k: v for k, v in measured.items() if k in ("occupancy", "covariance")}
+        if search.targeting:
+            measured.pop("blocking", None)
+            measured.pop("frequencies", None)
         state = search.update(self._state, measured, duration)
         self._state = {**state, "occupancy": measured["occupancy"]}
         return self.rates
 
-    def _from_frequencies(self, frequencies: object) -> State:
-        if isinstance(self._search.model, OpenNetwork):
+    def _from_frequencies(self, frequencies: object) -> Measured:
+        if self._search.model._independent:
             raise ValueError("frequencies are of no use for an open network: pass covariance=")
         states = self._search.states
         law = _measured(frequencies, "frequencies", len(states), 0, 1 + 1e-6)
@@ -122,8 +124,14 @@ class Tuner:
 
     def load(self, path: Path) -> Self:
         """Carry on from the file `path`, which a tuner built the same way saved; return self."""
-        self._state = checkpoints.load(path, _KIND, self._identity())[0]
+        self._state = cast(SearchState, checkpoints.load(path, _KIND, self._identity())[0])
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_search": self._search.arguments()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _search=RateSearch(**stored(state["_search"])))
 
     def __repr__(self) -> str:
         return (

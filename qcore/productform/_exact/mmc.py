@@ -10,6 +10,11 @@ from qcore._kernels.productform.exact import erlang_b
 from qcore._types import Floats
 
 
+def poisson_reach(mean: float) -> float:
+    """A distance from a Poisson mean beyond which lies under 1e-30 of the mass."""
+    return 13 * math.sqrt(mean) + 30
+
+
 def mean_length(load: float, servers: float) -> float:
     """The mean number of jobs, for a load below the number of servers."""
     if servers == math.inf:
@@ -27,14 +32,14 @@ def log_weight(jobs: Any, load: float, servers: float) -> Any:
     return xlogy(jobs, load) - gammaln(busy + 1) - queued
 
 
-class Queue:
+class QueueLaw:
     """P(low + i) = head[i], and from there on each probability is `ratio` times the last.
 
     Less than 1e-30 of the mass lies outside.
     """
 
     def __init__(self, load: float, servers: float) -> None:
-        reach = 13 * math.sqrt(load) + 30
+        reach = poisson_reach(load)
         self.low = int(max(load - reach, 0))
         self.high = int(min(load + reach, servers)) if load else 0
         self.ratio = load / servers if self.high == servers else 0.0

@@ -7,23 +7,26 @@ known, reweighting them foretells everything exactly.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 from scipy.special import expit
 
-from qcore._types import Floats, Ints, State
-from qcore.productform._loss import Loss
-from qcore.productform._network import Network
-from qcore.productform._objectives import Blocking, Objective, Seen
-from qcore.productform._stations import OpenNetwork
+from qcore._types import Floats, Ints
+from qcore.productform._network import Measured, Network
+from qcore.productform._optimize.objectives import Blocking, Objective, Seen
 
+# All of these are chosen.
 _TINY = 1e-12  # stands for a share of time that was never seen, so that its logarithm exists
 _FEW = 3  # calls, which say little about a covariance
+_SELDOM = 0.1  # a share of time with room, or an occupancy, below which a class may be starved
 _MANY = 64  # rates
+_POLE = 0.8  # where 1 / (1 - c) gives way to its tangent, 25 c - 15
+_NOISY_SLOPE = 8  # standard deviations of an entry: a steeper slope of a logit can only be noise
+_MOST_GRADIENTS, _MOST_VALUES = 25, 400  # that L-BFGS-B may take in one step
 _STEP = 1e-4  # of the finite differences
 _BATCH = 1 << 14  # numbers that are foretold at once
 
@@ -57,7 +60,7 @@ class _Points(NamedTuple):
         return changes
 
 
-class Forecast:
+class Surrogate:
     """`measured` holds what was seen, and `rates_at` turns a change in r into rates.
 
     The measurements are worth about so many independent `samples`.
@@ -67,7 +70,7 @@ class Forecast:
         self,
         model: Network,
         objective: Blocking | Objective,
-        measured: State,
+        measured: Measured,
         states: Any,
         rates_at: Callable[[Floats], Floats],
         step: int,
@@ -80,7 +83,7 @@ class Forecast:
     def _need(self, name: str) -> Any:
         if name not in self.measured:
             raise lacking(name)
-        return self.measured[name]
+        return cast(Mapping[str, Floats], self.measured)[name]
 
     @cached_property
     def _starved(self) -> tuple[Ints, Floats]:
@@ -90,14 +93,12 @@ class Forecast:
         to be on the verge of being seen, and to be crowded out by the calls on their links.
         """
         occupancy = self.measured["occupancy"]
-        if isinstance(self.model, Loss) and "blocking" in self.measured:
-            links = self.model._links
+        if self.model._blocks and "blocking" in self.measured:
             room = 1 - self.measured["blocking"]
             seldom = np.maximum(room, occupancy) < _FEW / self.samples
-            starved = np.flatnonzero(seldom & (room < 0.1) & (links.most > 0))
+            starved = np.flatnonzero(seldom & (room < _SELDOM) & (self.model._range[1] > 0))
             if starved.size:
-                sharing = (links.matrix[starved] @ links.matrix.T).toarray() > 0
-                return starved, sharing * np.minimum(occupancy, 1)
+                return starved, np.where(self.model._rivals(starved), np.minimum(occupancy, 1), 0.0)
         return np.zeros(0, np.int64), np.zeros((0, len(occupancy)))
 
     @cached_property
@@ -107,10 +108,10 @@ class Forecast:
         tiny = _TINY * np.clip(span, 1e-100, 1)
         above = np.clip(self.measured["occupancy"] - least, 0, span) + tiny
         covariance = self._need("covariance") + np.diag(tiny)
-        if isinstance(self.model, OpenNetwork):
+        if self.model._independent:
             return partial(_queue_lengths, above, covariance.diagonal())
         for k, crowding in zip(*self._starved, strict=True):
-            if above[k] < 0.1:
+            if above[k] < _SELDOM:
                 above[k] = max(above[k], self.faint)
                 covariance[k] = -above[k] * crowding
                 covariance[k, k] = above[k]
@@ -125,10 +126,10 @@ class Forecast:
 
     @cached_property
     def _blocking(self) -> Callable[[_Points], Floats]:
-        if not isinstance(self.model, Loss):
+        if not self.model._blocks:
             return lambda points: np.zeros_like(points.rows())
         blocking = np.clip(self._need("blocking"), _TINY, 1 - _TINY)
-        occupancy, most = self.measured["occupancy"], self.model._links.most
+        occupancy, most = self.measured["occupancy"], self.model._range[1]
         if len(most) == 1 and most[0] < np.inf:  # blocked means full
             slopes = ((most - occupancy) / (1 - blocking))[:, np.newaxis]
         else:
@@ -138,7 +139,7 @@ class Forecast:
             else:  # from differentiating occupancy = load * (1 - blocking)
                 excess = np.diag(occupancy) - covariance
                 slopes = excess / (np.maximum(occupancy, _TINY) * blocking)[:, np.newaxis]
-            reach = 1 + 8 * np.sqrt(abs(covariance.diagonal()))  # any more can only be noise
+            reach = 1 + _NOISY_SLOPE * np.sqrt(abs(covariance.diagonal()))
             slopes = np.clip(slopes, -reach, reach)
         # Blocking that was never seen shows which way it lies, but not how far off it begins.
         seen = (blocking > _TINY)[:, np.newaxis]
@@ -154,9 +155,7 @@ class Forecast:
 
     @cached_property
     def _blocked(self) -> Floats:
-        if isinstance(self.model, Loss):
-            return self.model._links.blocked(self.states).astype(np.float64)
-        return np.zeros_like(self._rows)
+        return self.model._blocked(self.states).astype(np.float64)
 
     @cached_property
     def _log_frequencies(self) -> Floats:
@@ -208,7 +207,7 @@ class Forecast:
         return value, gradient, curvature
 
     def best_change(self, low: Floats, high: Floats) -> Floats:
-        """The least point of the forecast within a box."""
+        """The least point of the surrogate within a box."""
         start: Floats = np.clip(0, low, high)
         first, gradient, curvature = self.slopes(start, low, high)
         stiffness = abs(curvature) + abs(gradient)
@@ -230,7 +229,7 @@ class Forecast:
             tried.append((value, change))
             return (value - first) / gain, slope * unit / gain
 
-        calls = min(25, 400 // len(start))
+        calls = min(_MOST_GRADIENTS, _MOST_VALUES // len(start))
         minimize(
             scaled,
             np.zeros_like(start),
@@ -247,5 +246,5 @@ def _queue_lengths(mean: Floats, variance: Floats, points: _Points) -> Floats:
     change = points.rows()
     crowding = np.maximum(variance / mean - 1, 0) * np.expm1(change)
     # Close to the pole, where the queue would be unstable, the curve turns into its tangent.
-    stretch = np.where(crowding < 0.8, 1 / (1 - np.minimum(crowding, 0.8)), 25 * crowding - 15)
+    stretch = np.where(crowding < _POLE, 1 / (1 - np.minimum(crowding, _POLE)), 25 * crowding - 15)
     return np.asarray(mean * np.exp(change) * stretch)

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
+from scipy.special import gammaln, xlogy
 
 from qcore._kernels.productform import exact as productform_exact
 from qcore._types import Floats, Ints
-from qcore.productform._links import Links
-from qcore.productform._loss import Loss, poisson_log_weights
+from qcore.productform._topology import Links
 
+# Chosen so that an answer takes seconds, and a few hundred MB, at most.
 MAX_GRID = 20_000_000  # combinations of used capacity
 MAX_STATES = 20_000_000
 _MAX_WORK = 10**9  # cells or states, times the classes and hops that each involves
@@ -25,9 +26,8 @@ class Solution(NamedTuple):
     log_normalizer: float
 
 
-def solve(model: Loss, covariance: bool) -> Solution:
+def solve(links: Links, load: Floats, covariance: bool) -> Solution:
     """Groups of classes that share no link are independent, so each is solved on its own."""
-    links, load = model._links, model._load
     occupancy, blocking = np.zeros(links.size), np.ones(links.size)
     matrix, log_normalizer = np.zeros((links.size,) * 2) if covariance else None, 0.0
     possible = np.flatnonzero(links.most > 0)
@@ -72,7 +72,7 @@ def _solve_group(links: Links, load: Floats, covariance: bool) -> Solution:
 def _by_erlang(servers: float, load: float, covariance: bool) -> Solution:
     """Sums over the likely states, counted from the likeliest, so that no digits cancel."""
     mode = min(servers, math.floor(load))
-    reach = int(13 * math.sqrt(mode)) + 60
+    reach = int(13 * math.sqrt(mode)) + 60  # beyond it lies under 1e-30 of the mass
     below = np.cumprod((mode - np.arange(min(mode, reach))) / load)
     above = np.cumprod(load / (mode + 1 + np.arange(min(servers - mode, reach))))
     weights = np.concatenate([below[::-1], [1], above])
@@ -108,7 +108,17 @@ def _by_recursion(demand: Ints, capacity: Ints, load: Floats, covariance: bool) 
     used, chunk = np.zeros_like(shape), max(2_000_000 // len(load), 1)
     for start in range(1, cells, chunk):
         productform_exact.kaufman_roberts(
-            shape, demand, jump, load, fraction, exponent, used, start, min(start + chunk, cells)
+            {
+                "shape": shape,
+                "demand": demand,
+                "jump": jump,
+                "load": load,
+                "fraction": fraction,
+                "exponent": exponent,
+                "used": used,
+            },
+            start,
+            min(start + chunk, cells),
         )
     top = int(exponent.max())
     law = np.ldexp(fraction, np.maximum(exponent - top, -2000).astype(np.int32)).reshape(shape)
@@ -154,3 +164,12 @@ def _by_states(links: Links, load: Floats, covariance: bool) -> Solution:
     occupancy, blocking, pairs = (sums[a:b] / sums[0] for a, b in itertools.pairwise(ends))
     matrix = pairs.reshape(size, size) - np.outer(occupancy, occupancy) if covariance else None
     return Solution(occupancy, np.minimum(blocking, 1), matrix, top + math.log(sums[0]))
+
+
+def poisson_log_weights(states: Any, load: Floats) -> Floats:
+    total = np.zeros(len(states))
+    for column, offered in zip(states.T, load, strict=True):
+        least = column.min()
+        calls = np.arange(least, column.max() + 1.0)
+        total += (xlogy(calls, offered) - gammaln(calls + 1))[column - least]
+    return total

@@ -2,20 +2,18 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from qcore._kernels.productform import exact as productform_exact
 from qcore._types import Bools, Floats, Ints
+from qcore.productform._listing import Int32s
 from qcore.productform._network import most_listed, too_many_to_list
 
-Int32s: TypeAlias = NDArray[np.int32]
-
-_STAGE = 6
-_BLOCK = 1 << 18  # cells in one block of states
+_STAGE = 6  # STAGE in events.pyx
+_BLOCK = 1 << 18  # chosen: cells in one block of states
 
 
 class Links:
@@ -50,8 +48,13 @@ class Links:
         return sparse.csr_array((self.need, self.link, self.first), (self.size, len(self.capacity)))
 
     @property
-    def routes(self) -> tuple[Ints, Ints, Ints, Ints]:
-        return self.first, self.link, self.need, self.capacity
+    def routes(self) -> "productform_exact.RouteTable":
+        return {
+            "first": self.first,
+            "link": self.link,
+            "need": self.need,
+            "capacity": self.capacity,
+        }
 
     @cached_property
     def stages(self) -> tuple[Int32s, Ints]:
@@ -71,11 +74,11 @@ class Links:
         return table, np.bincount(self.owner[opens], minlength=self.size)
 
     @cached_property
-    def users(self) -> tuple[Ints, Ints]:
-        """The hops by link, largest need first, as rows of class and need."""
+    def users(self) -> tuple[Ints, Ints, Ints]:
+        """The hops by link, largest need first, as each link's first hop, the classes and needs."""
         order = np.lexsort((-self.need, self.link))
         start = np.searchsorted(self.link[order], np.arange(len(self.capacity) + 1))
-        return start, np.column_stack([self.owner[order], self.need[order]])
+        return start, self.owner[order], self.need[order]
 
     @cached_property
     def packed(self) -> tuple[Int32s, Int32s, Int32s] | None:
@@ -95,7 +98,7 @@ class Links:
         return need, words[0], words[1]
 
     def _walker(self) -> productform_exact.Routes:
-        return productform_exact.Routes(*self.routes)
+        return productform_exact.Routes(self.routes)
 
     def count(self, limit: int) -> int:
         """The number of states, or more than `limit`."""
