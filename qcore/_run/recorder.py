@@ -92,7 +92,3 @@ class Recorder:
             message = f"{STOPPED}; {result.message}" if faulty else STOPPED
             result.update(success=False, message=message)
         return result
-
-
-def notify(callback: Callback, result: Callable[[], Result]) -> bool:
-    return Recorder(callback, 0).notify(result)
