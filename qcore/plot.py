@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
+from qcore._durations import SECOND, UNIT_NAMES, UNITS, spell
 from qcore._stats.estimate import Estimate
 from qcore._types import Floats, Ints
 from qcore.traces import Trace
-from qcore.traces._durations import SECOND, UNIT_NAMES, UNITS, spell
 from qcore.traces._faults import plain
 
 if TYPE_CHECKING:

@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable
 from typing import NoReturn
 
+from qcore._durations import seconds
 from qcore._version import __version__
 from qcore.cli import _info, _route, _trace
-from qcore.traces._durations import seconds
 
 _EXAMPLES = """examples:
   qcore trace requests.csv --slot 1s

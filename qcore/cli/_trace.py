@@ -3,10 +3,10 @@
 from argparse import Namespace
 from warnings import WarningMessage
 
+from qcore._durations import spell
 from qcore.cli import _pages
 from qcore.cli._output import as_json, columns, figure, on_terminal, percent
 from qcore.traces import Trace, read_trace
-from qcore.traces._durations import spell
 from qcore.traces._faults import counted, plain
 
 _OPTIONS = ("slot", "kind", "time", "value", "unit", "dayfirst", "decimal", "cumulative", "gaps")

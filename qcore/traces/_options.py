@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qcore import _checks as check
-from qcore.traces._durations import UNITS, nanoseconds, unit_named
+from qcore._durations import UNITS, nanoseconds, unit_named
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import IO, TYPE_CHECKING, Any, Literal
 
 from qcore import _checks as check
+from qcore._durations import Duration
 from qcore._types import Path
-from qcore.traces._durations import Duration
 from qcore.traces._options import check_options
 from qcore.traces._trace import Trace
 

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
+from qcore._durations import SECOND, Duration, nanoseconds, spell
 from qcore._model import Model
 from qcore._types import Floats
-from qcore.traces._durations import SECOND, Duration, nanoseconds, spell
 from qcore.traces._faults import counted
 from qcore.traces._reading import MAX_SLOTS, Reading, Slotted
 

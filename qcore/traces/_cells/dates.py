@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from qcore._durations import SECOND, UNITS
 from qcore._types import Ints
-from qcore.traces._durations import SECOND, UNITS
 
 MISSING = np.iinfo(np.int64).min
 EPOCH_SECONDS = (631_152_000, 4_102_444_800)  # 1990 to 2100: chosen, for any log that is recent

@@ -11,9 +11,9 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from qcore._durations import DAY, UNITS
 from qcore._types import Ints
 from qcore.traces._cells.dates import FURTHEST_EAST, OFFSET, ZEROS, Style, minutes_east, style_of
-from qcore.traces._durations import DAY, UNITS
 
 _MOST_SHAPES = 12  # without trailing zeros there are ten, for 0 to 9 decimals; two to spare
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from enum import IntEnum
 
-from qcore.traces._durations import unit_named
+from qcore._durations import unit_named
 
 _TIME = frozenset({"time", "timestamp", "datetime", "date", "ts", "t", "epoch", "unixtime"})
 _TIME_FILLER = frozenset({"stamp", "utc", "gmt", "local", "unix", "iso", "iso8601", "in", "and"})

@@ -7,9 +7,9 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from qcore._durations import unit_named
 from qcore.traces._cells import naming
 from qcore.traces._cells.kinds import NUMBER, TIME, column_type, type_of
-from qcore.traces._durations import unit_named
 from qcore.traces._faults import UnreadableError, counted
 
 ONE_COLUMN = "\x1f"  # a separator that no text holds

@@ -9,12 +9,12 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from qcore._durations import DAY, SECOND, UNIT_NAMES, UNITS, spell
 from qcore._types import Floats, Ints
 from qcore.traces._cells import dates, naming
 from qcore.traces._cells.arrays import Cells, as_texts
 from qcore.traces._cells.dates import EPOCH_SECONDS, MISSING, epoch_unit
 from qcore.traces._cells.numbers import Numbers
-from qcore.traces._durations import DAY, SECOND, UNIT_NAMES, UNITS, spell
 from qcore.traces._faults import UnreadableError, option, quote
 
 _PRESENT_SECONDS = (1_420_070_400, 2_208_988_800)  # 2015 to 2040

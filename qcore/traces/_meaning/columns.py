@@ -9,11 +9,11 @@ from enum import IntEnum
 
 import numpy as np
 
+from qcore._durations import UNITS
 from qcore.traces._cells import dates, naming
 from qcore.traces._cells.dates import epoch_unit
 from qcore.traces._cells.kinds import EMPTY, NUMBER, TEXT, TIME, column_type
 from qcore.traces._cells.numbers import number
-from qcore.traces._durations import UNITS
 from qcore.traces._faults import UnreadableError, listing, option, plain, quote
 from qcore.traces._formats.table import Table
 from qcore.traces._options import Options

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qcore.traces._durations import DAY, spell_ns
+from qcore._durations import DAY, spell_ns
 from qcore.traces._faults import UnreadableError, counted
 from qcore.traces._meaning.clocks import Clock
 from qcore.traces._meaning.spool import Spool

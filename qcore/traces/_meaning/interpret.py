@@ -7,9 +7,9 @@ from datetime import datetime
 
 import numpy as np
 
+from qcore._durations import SECOND
 from qcore._types import Floats
 from qcore.traces._cells import naming
-from qcore.traces._durations import SECOND
 from qcore.traces._faults import UnreadableError, listing, option, quote
 from qcore.traces._formats.table import Table
 from qcore.traces._meaning.columns import choose_columns

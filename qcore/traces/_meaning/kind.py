@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from qcore._durations import SECOND, spell
 from qcore._types import Ints
 from qcore.traces._cells import naming
-from qcore.traces._durations import SECOND, spell
 from qcore.traces._faults import UnreadableError, option, quote
 from qcore.traces._meaning.extent import Extent
 from qcore.traces._meaning.spacing import Spacing, near_grid

@@ -8,11 +8,11 @@ from functools import reduce
 
 import numpy as np
 
+from qcore._durations import DAY, UNITS
 from qcore._types import Bools, Floats, Ints
 from qcore.traces._cells.arrays import Cells, as_texts, text_cells
 from qcore.traces._cells.dates import MISSING, style_of
 from qcore.traces._cells.numbers import Numbers
-from qcore.traces._durations import DAY, UNITS
 from qcore.traces._faults import UnreadableError, option, quote
 from qcore.traces._formats.table import Rows, Table
 from qcore.traces._meaning.clocks import Clock, DateClock, number_clock

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from qcore._durations import SECOND, spell_ns
 from qcore._types import Floats, Ints
-from qcore.traces._durations import SECOND, spell_ns
 from qcore.traces._faults import UnreadableError, counted, option
 from qcore.traces._meaning.extent import Extent
 from qcore.traces._meaning.spacing import Spacing

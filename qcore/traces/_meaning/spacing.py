@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qcore._durations import SECOND, UNITS
 from qcore._types import Ints
-from qcore.traces._durations import SECOND, UNITS
 
 _CLOSE = 10  # a step is close to the typical one if within one part in this many
 _EVEN = 0.75  # the share of the steps that must be close for the spacing to be even
