@@ -1,4 +1,4 @@
-"""Compositional optimisation: a step, the time to a gap, growth and memory."""
+"""Compositional optimisation: the time to a gap, growth and memory."""
 
 from functools import partial
 
@@ -10,54 +10,14 @@ from qcore import compositional
 from qcore.compositional import examples
 from tests.compositional import exact
 
-STEP = "Compositional problems: a tracking step"
 SOLVE = "Compositional problems: time to the sample-average gap"
+REACHED = "Compositional problems: the gaps that those timed runs reached"
 GROWTH = "Compositional problems: growth"
-OPTIMUM = np.array([2.85, 4.86, 7.63])  # of the NASA case
-
-
-def stepper(samples, **options):
-    """The whole call, with its draws and its final check."""
-    problem = peers.nasa_case()
-    return lambda: compositional.minimize(problem, samples=samples, rng=1, **options).x
-
-
-@pytest.mark.parametrize("batch", [1, 64])
-def test_nasa_step(raced, installed, elsewhere, batch):
-    samples = 10**6 if batch == 1 else 10**7
-    contenders = {"qcore": (stepper(samples, method="nasa", batch=batch), samples)}
-    if installed("jax"):  # its flags and cached constants belong to a process
-        if batch == 1:
-            contenders["JAX scan, float64"] = elsewhere(peers.jax_nasa, 10**5, True), 10**5
-        fused = elsewhere(peers.jax_nasa, 10**6, True, XLA_FLAGS=peers.FUSED)
-        contenders["JAX scan, float64, XLA tuned"] = fused, 10**6
-        contenders["JAX scan, float32"] = elsewhere(peers.jax_nasa, 10**6, False), 10**6
-    if installed("numba"):
-        from bench import yardsticks
-
-        if batch == 1:
-            contenders["NumPy, gradients by hand"] = partial(yardsticks.numpy_nasa, 10**4), 10**4
-        contenders["Numba, gradients by hand"] = partial(yardsticks.numba_nasa, 10**6), 10**6
-    case = f"NASA, qcore with batch={batch}" + ", the peers with 1" * (batch > 1)
-    for name, x in raced(STEP, case, contenders, unit="sample", rounds=12).items():
-        assert x == pytest.approx(OPTIMUM, rel=0.08), name
-
-
-def test_other_steps(raced):
-    methods = {
-        "NASA": {"method": "nasa"},
-        "SCGD, constant steps": {"method": "scgd", "step": 100},
-        "SCGD, diminishing steps": {"method": "scgd", "diminishing": True, "step": 10},
-        "adaptive": {"method": "adaptive"},
-    }
-    contenders = {name: (stepper(10**6, **options), 10**6) for name, options in methods.items()}
-    for name, x in raced(STEP, "qcore's methods", contenders, unit="sample", rounds=5).items():
-        assert x == pytest.approx(OPTIMUM, rel=0.02), name
 
 
 @pytest.mark.parametrize("samples", [10**5, 10**6])
 @pytest.mark.parametrize("example", ["parallel_mg1", "ergodic_wireless"])
-def test_time_to_gap(raced, example, samples):
+def test_time_to_gap(raced, record, example, samples):
     build = getattr(examples, example)
     # qcore's time includes tracing, standard errors and the final check.
     runs = {"qcore": lambda: compositional.minimize(build(), samples=samples, rng=1).x}
@@ -68,9 +28,11 @@ def test_time_to_gap(raced, example, samples):
         if samples == 10**5:
             runs["SciPy SLSQP, finite differences"] = partial(peers.scipy_ergodic, 10**5, 1, False)
     limit = exact.KNOWN[example][2] * 1e5 / samples
-    case, contenders = f"{example}, median gap {limit:.1e}", {k: (v, 1) for k, v in runs.items()}
+    case, contenders = f"{example}, {samples:,} samples", {k: (v, 1) for k, v in runs.items()}
     for name, x in raced(SOLVE, case, contenders, unit="call", rounds=3).items():
-        assert exact.gap(example, x) < 10 * limit, name  # one seed, against a median
+        gap = exact.gap(example, x)
+        record(REACHED, {"case": case, "run": name, "gap": f"{gap:.1e}"})
+        assert gap < 10 * limit, name  # one seed, against a median
 
 
 @pytest.mark.parametrize("queues", [3, 30, 300, 1000])

@@ -35,6 +35,18 @@ class _Level:
         values = self._offsets + self._slopes @ point
         return results + np.concatenate([values, self._slopes.ravel()]) / self.seen
 
+    def mean(self, point: Floats, rows: Floats) -> Floats:
+        """Return what a call would, for these rows alone."""
+        return self.function.program(1)(point, rows)
+
+    def match(self, point: Floats, mean: Floats, seen: int) -> None:
+        """Correct the buffer so that it gives `mean`, that of all `seen` rows, at the point."""
+        with np.errstate(all="ignore"):
+            excess = seen * (mean - self._buffer(point))
+            self._slopes = excess[self.function.size :].reshape(self._slopes.shape)
+            self._offsets = excess[: self.function.size] - self._slopes @ point
+        self.seen = seen
+
     def absorb(self, session: Session, point: Floats, supply: Supply) -> None:
         """Take in the rows of the supply that are still unseen."""
         if supply.size > self.seen:
