@@ -49,7 +49,8 @@ from qcore._tape.functions.stored import restore
 from qcore._tape.functions.traced import Traced
 from qcore._tape.graph.nodes import ONE, ZERO, Graph, TapeTooLongError
 from qcore._tape.graph.operations import Op
-from qcore._tape.tracing.trace import trace
+from qcore._tape.tracing.recording import UntraceableError
+from qcore._tape.tracing.trace import record, trace
 from qcore._tape.tracing.tracer import take
 
 __all__ = [
@@ -66,8 +67,10 @@ __all__ = [
     "Stencil",
     "TapeTooLongError",
     "Traced",
+    "UntraceableError",
     "gradient",
     "join",
+    "record",
     "restore",
     "take",
     "trace",

@@ -99,6 +99,36 @@ def _sort(a: Any, axis: int = -1) -> Any:
     return np.moveaxis(a, 0, axis)
 
 
+def _as_positions(found: Any, length: int) -> Any:
+    found.graph.positions.update(dict.fromkeys(found.nodes.ravel().tolist(), length))
+    return found
+
+
+def _first_extreme(better: np.ufunc, a: Any, axis: int | None = None) -> Any:
+    """The position of the first entry that no other is `better` than."""
+    a = a.ravel() if axis is None else np.moveaxis(a, axis, 0)
+    best, position = a[0], np.zeros_like(a[0], float)
+    for k in range(1, len(a)):
+        wins = better(a[k], best)
+        best, position = np.where(wins, a[k], best), np.where(wins, k, position)
+    return _as_positions(position, len(a))
+
+
+def _argsort(a: Any, axis: int = -1, kind: Any = None, *, stable: Any = None) -> Any:
+    """A stable order. An entry's rank is the number of those that come before it."""
+    a = np.moveaxis(a, axis, 0)
+    places = np.arange(len(a)).reshape(-1, *(1,) * (a.ndim - 1))
+    ranks = np.zeros_like(a, float) + places
+    for k in range(len(a) - 1):
+        overtakes = (a[k + 1 :] < a[k]).astype(float)
+        ranks[k] += overtakes.sum(axis=0)
+        ranks[k + 1 :] -= overtakes
+    order = np.zeros_like(ranks)
+    for k in range(1, len(a)):
+        order = np.where(ranks[k] == places, k, order)
+    return _as_positions(np.moveaxis(order, 0, axis), len(a))
+
+
 def _interp(x: Any, xp: Any, fp: Any) -> Any:
     slopes = np.diff(fp) / np.diff(xp)
     return fp[0] + (np.clip(x[..., None], xp[:-1], xp[1:]) - xp[:-1]) @ slopes
@@ -134,6 +164,11 @@ _COMPOSITES: dict[str, Callable[..., Any]] = {
     "norm": _norm,
     "clip": _clip,
     "sort": _sort,
+    "partition": lambda a, kth, axis=-1: _sort(a, axis),
+    "argsort": _argsort,
+    "argpartition": lambda a, kth, axis=-1: _argsort(a, axis),
+    "argmin": partial(_first_extreme, np.less),
+    "argmax": partial(_first_extreme, np.greater),
     "interp": _interp,
     "take": _take,
     "cumsum": partial(_running, np.add),
@@ -142,9 +177,9 @@ _COMPOSITES: dict[str, Callable[..., Any]] = {
     "count_nonzero": lambda a, axis=None: np.sum(a != 0, axis=axis),
     "outer": lambda a, b: np.multiply.outer(a.ravel(), np.ravel(b)),
     "full_like": _full_like,
-    "zeros_like": partial(_full_like, fill_value=0),
-    "empty_like": partial(_full_like, fill_value=0),
-    "ones_like": partial(_full_like, fill_value=1),
+    "zeros_like": lambda a, *rest, **options: _full_like(a, 0, *rest, **options),
+    "empty_like": lambda a, *rest, **options: _full_like(a, 0, *rest, **options),
+    "ones_like": lambda a, *rest, **options: _full_like(a, 1, *rest, **options),
     "shape": lambda a: a.shape,
     "ndim": lambda a: a.ndim,
     "size": lambda a, axis=None: np.size(a.nodes, axis),

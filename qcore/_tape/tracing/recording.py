@@ -76,6 +76,8 @@ class Recording(Graph):
         self.refusal: str | None = None
         #: Nodes that are smooth functions of the nodes listed, whatever choices lie in between.
         self.seamless: dict[int, Sequence[int]] = {}
+        #: Nodes that are known to be whole numbers from 0 up to, but short of, the one listed.
+        self.positions: dict[int, int] = {}
         self._within = False
 
     def refuse(self, reason: str) -> NoReturn:

@@ -52,21 +52,9 @@ def trace(
     point, rows = np.concatenate(arguments), NO_ROWS if row is None else row[None]
     with np.errstate(all="ignore"):
         try:
-            graph, outputs = _record(function, arguments, row)
-            again = _record(function, arguments, row)[0] if len(graph.nodes) < _SHORT else graph
-        except Exception as error:  # the function's own faults come again below, on plain numbers
-            ours = isinstance(error, UntraceableError | TapeTooLongError)
-            reason = str(error) if ours else f"it raised {type(error).__name__}: {error}"
-        else:
-            _require_same(name, again.transcript == graph.transcript)
-            sizes = len(point), rows.shape[1]
-            traced = Traced(
-                name, *graph.pruned(outputs, *sizes), *sizes,
-                digest=graph.transcript, kinks=graph.kinks(outputs),
-            )  # fmt: skip
-            if _repeats(traced.program()(point, rows), function, name, arguments, row):
-                return traced
-            reason = "its tape does not repeat what it returns on plain numbers"
+            return record(function, name, arguments, row)
+        except UntraceableError as error:  # the function's own faults come again on plain numbers
+            reason = str(error)
         opaque = Opaque.probed(
             name, function, (derivative_name, derivative), arguments, row, domain
         )
@@ -79,6 +67,30 @@ def trace(
             f"Rewrite it{advice}"
         )
     return opaque
+
+
+def record(
+    function: Callable[..., Any], name: str, arguments: Sequence[Floats], row: Floats | None = None
+) -> Traced:
+    """As `trace`, but with no callback to fall back on: `UntraceableError` gives the reason."""
+    point, rows = np.concatenate(arguments), NO_ROWS if row is None else row[None]
+    with np.errstate(all="ignore"):
+        try:
+            graph, outputs = _record(function, arguments, row)
+            again = _record(function, arguments, row)[0] if len(graph.nodes) < _SHORT else graph
+        except Exception as error:
+            ours = isinstance(error, UntraceableError | TapeTooLongError)
+            reason = str(error) if ours else f"it raised {type(error).__name__}: {error}"
+            raise UntraceableError(reason) from error
+        _require_same(name, again.transcript == graph.transcript)
+        sizes = len(point), rows.shape[1]
+        traced = Traced(
+            name, *graph.pruned(outputs, *sizes), *sizes,
+            digest=graph.transcript, kinks=graph.kinks(outputs),
+        )  # fmt: skip
+        if not _repeats(traced.program()(point, rows), function, name, arguments, row):
+            raise UntraceableError("its tape does not repeat what it returns on plain numbers")
+    return traced
 
 
 def _record(

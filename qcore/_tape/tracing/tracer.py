@@ -19,6 +19,9 @@ _METHODS = frozenset(
     [
         "all",
         "any",
+        "argmax",
+        "argmin",
+        "argsort",
         "clip",
         "copy",
         "cumprod",
@@ -187,6 +190,12 @@ class Tracer(NDArrayOperatorsMixin, Labelled):
 
 def _choose(graph: Recording, choices: list[int], index: int) -> int:
     """Return `choices[index]` as a sum over indicators, which is linear in the choices."""
+    if graph.positions.get(index, math.inf) <= len(choices):  # it needs no check
+        chosen = choices[0]
+        for k, choice in enumerate(choices[1:], 1):
+            here = graph.apply(Op.EQUAL, index, graph.constant(k))
+            chosen = graph.apply(Op.SELECT, here, choice, chosen)
+        return chosen
     position = graph.take(np.arange(len(choices), dtype=float), index)
     terms = [
         graph.apply(Op.CHAIN, graph.apply(Op.EQUAL, position, graph.constant(k)), choice)
