@@ -18,7 +18,7 @@ if _TYPE_CHECKING:
     from qcore._run.result import Result
     from qcore._sets import Ball, Box, Budget, Polyhedron, Product, Simplex
     from qcore._sweep import sweep
-    from qcore.traces import Trace, read_trace
+    from qcore.traces import Requests, Trace, read_trace
 
 __all__ = [
     "Ball",
@@ -31,6 +31,7 @@ __all__ = [
     "Poisson",
     "Polyhedron",
     "Product",
+    "Requests",
     "Result",
     "Simplex",
     "Trace",
@@ -48,7 +49,7 @@ __all__ = [
 _PACKAGES = ("compositional", "descent", "plot", "productform", "routing")
 _HOMES = {
     **dict.fromkeys(("Ball", "Box", "Budget", "Polyhedron", "Product", "Simplex"), "_sets"),
-    **dict.fromkeys(("Trace", "read_trace"), "traces"),
+    **dict.fromkeys(("Requests", "Trace", "read_trace"), "traces"),
     "Result": "_run.result",
     "sweep": "_sweep",
 }

@@ -10,6 +10,7 @@ Reading has three stages, which `_stages.py` joins. Each imports only those befo
 """
 
 from qcore.traces._read import read_trace
+from qcore.traces._requests import Requests
 from qcore.traces._trace import Trace
 
-__all__ = ["Trace", "read_trace"]
+__all__ = ["Requests", "Trace", "read_trace"]

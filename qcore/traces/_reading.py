@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-from datetime import datetime
 from typing import Any, NamedTuple
 
 from qcore._types import Floats
 from qcore.traces._faults import counted, plain, quote
+from qcore.traces._start import Start
 
 MAX_SLOTS = 100_000_000  # chosen: 800 MB of float64, or three years in seconds
 
@@ -29,6 +29,10 @@ class Reading:
 
     def _stored(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields, as `json.dumps` accepts them."""
+        return self._stored() | {"remarks": list(self.remarks)}
 
     def meaning(self) -> str:
         """Say what a row stands for."""
@@ -52,5 +56,14 @@ class Slotted(NamedTuple):
 
     values: Floats
     slot: float  # seconds
-    start: datetime | float | None
-    reading: Reading
+    start: Start
+    reading: Reading | None
+
+
+class Logged(NamedTuple):
+    """The makings of `Requests`."""
+
+    times: Floats  # seconds from the first, sorted
+    work: Floats | None
+    start: Start
+    reading: Reading | None

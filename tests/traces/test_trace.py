@@ -104,3 +104,26 @@ def test_importing_loads_neither_pandas_nor_matplotlib():
         "print({'pandas', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_slices_and_scaling():
+    trace = Trace([1, 2, 3, 4], slot="1min", start=datetime(2024, 1, 20))
+    assert trace[1:3] == Trace([2, 3], slot=60)
+    assert trace[-1:].start == datetime(2024, 1, 20, 0, 3)
+    assert trace[2] == 3
+    assert trace.scaled(1.5) == Trace([1.5, 3, 4.5, 6], slot=60)
+    for part, cause in [(slice(9, None), "none"), (slice(0, 4, 2), "step"), (slice(0.5), "whole")]:
+        with pytest.raises((ValueError, TypeError), match=cause):
+            trace[part]
+    for factor in (-1, np.nan, 1e308, "2"):
+        with pytest.raises((ValueError, TypeError), match="factor"):
+            trace.scaled(factor)
+
+
+def test_a_trace_as_a_frame():
+    trace = read("time,<hits>\n2024-01-20T00:00Z,3\n2024-01-20T00:01Z,0\n2024-01-20T00:02Z,5\n")
+    frame = trace.to_frame()
+    assert frame["<hits>"].tolist() == [3, 0, 5]
+    assert frame.index[2] == pd.Timestamp("2024-01-20T00:02Z")
+    assert "<table" in trace._repr_html_() and "<hits>" not in trace._repr_html_()
+    assert Trace([1, 2], slot=0.1, start=5).to_frame()["work"].to_dict() == {5: 1, 5.1: 2}

@@ -15,6 +15,7 @@ from qcore.traces._cells import dates, naming
 from qcore.traces._cells.arrays import Cells, as_texts
 from qcore.traces._cells.dates import EPOCH_SECONDS, MISSING, epoch_unit
 from qcore.traces._cells.numbers import Numbers
+from qcore.traces._cells.rounding import whole_nanoseconds
 from qcore.traces._faults import UnreadableError, option, quote
 
 _PRESENT_SECONDS = (1_420_070_400, 2_208_988_800)  # 2015 to 2040
@@ -176,13 +177,9 @@ class NumberClock:
         return times
 
     def _round(self, values: Floats) -> Ints:
-        """Round to the last decimal that a float holds, so that 1700000000.3 stays just that."""
-        blur = np.maximum(2 * np.spacing(np.abs(values)) * self._unit, 1)
-        grain = UNITS["ms"] if self._serial else 10 ** np.ceil(np.log10(blur)).astype(np.int64)
-        whole = np.floor(values)
-        grains = np.rint((values - whole) * self._unit / grain).astype(np.int64)
-        times: Ints = whole.astype(np.int64) * self._unit + grains * grain
-        return times
+        times = whole_nanoseconds(values, self._unit)
+        grain = UNITS["ms"]  # spreadsheets keep no finer time
+        return (times + grain // 2) // grain * grain if self._serial else times
 
     def true_reading(self) -> int:
         return 0
