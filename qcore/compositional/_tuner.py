@@ -55,6 +55,8 @@ class Tuner:
         horizon = 0 if samples is None else check.count(samples, "samples")
         self._stream = Stream(as_problem(problem), method, batch, horizon, options)
         self._poles = Poles(problem)
+        self._arguments = {"problem": problem, "method": method, "batch": batch, "samples": samples}
+        self._arguments.update(options)
         warn_of_jumps(problem)
         seed, width = seed_of(rng), problem._inner.columns + problem._outer.columns
         self._state: _TunerState = {
@@ -125,6 +127,13 @@ class Tuner:
             **method.options,
         }
         return {name: fingerprint(value) for name, value in named.items()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"arguments": self._arguments, "state": self._state}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        Tuner.__init__(self, rng=0, **stored["arguments"])
+        self._state = stored["state"]
 
     def __repr__(self) -> str:
         return (

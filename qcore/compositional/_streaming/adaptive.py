@@ -5,7 +5,6 @@ import numpy as np
 from qcore._kernels.compositional import streaming as kernel
 from qcore._types import Floats
 from qcore.compositional._streaming.method import Method
-from qcore.compositional._streaming.shortfall import shortfall
 from qcore.compositional._streaming.state import StreamState
 
 # All chosen, and not tuned to any problem. csrc/compositional/adaptive.pxi has the formulas.
@@ -52,6 +51,3 @@ class Adaptive(Method[AdaptiveState]):
 
     def run(self, stepper: kernel.Stepper, state: AdaptiveState, rows: Floats) -> int:
         return kernel.adaptive(stepper, rows, state, self._settings)
-
-    def fault(self, x: Floats, samples: int, seed: int) -> str:
-        return shortfall(self.problem, x, samples, self.batch, seed)

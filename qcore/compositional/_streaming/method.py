@@ -46,10 +46,6 @@ class Method(Generic[_State]):
         """Return the method's own fields of a result."""
         return {}
 
-    def fault(self, x: Floats, samples: int, seed: int) -> str:
-        """Say what is wrong with an answer that passed its final check, if the method can tell."""
-        return ""
-
 
 def refuse_unknown(method: str, options: Mapping[str, Any], known: Mapping[str, Any]) -> None:
     for name in options:

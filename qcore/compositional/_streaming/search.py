@@ -12,6 +12,7 @@ from qcore._types import Floats
 from qcore.compositional._diagnostics.final_check import FinalCheck
 from qcore.compositional._evidence.supply import DEFAULT_SAMPLES, Evidence
 from qcore.compositional._problem import Problem
+from qcore.compositional._streaming.shortfall import shortfall
 from qcore.compositional._streaming.state import StreamState
 from qcore.compositional._streaming.stream import Stream
 
@@ -61,7 +62,8 @@ class StreamingSearch:
         return check.conclude(problem, result, fault, f"took all {stream.method.horizon:,} steps")
 
     def fault(self, x: Floats, seed: int) -> str:
-        return self._stream.method.fault(x, self.total, seed)
+        evidence = Evidence.of(self.problem, self.total, seed)
+        return shortfall(self.problem, x, evidence, self._stream.method.batch)
 
     def _start(self, seed: int) -> _SearchState:
         history = np.zeros((0, 2 + len(self.problem.x0)))

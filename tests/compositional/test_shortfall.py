@@ -1,0 +1,51 @@
+"""`success` of a streaming method, against the exact gap."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import qcore
+from qcore.compositional import Constraint, Problem, examples, minimize
+from tests.compositional import exact
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "reaches"),
+    [
+        ("parallel_mg1", {"method": "scgd"}, False),
+        ("parallel_mg1", {"method": "adaptive"}, True),
+        ("cloud_provisioning", {"method": "nasa"}, False),
+        ("low_rank", {"method": "nasa"}, False),
+        ("low_rank", {"method": "nasa", "beta": 26}, True),
+        ("policy_evaluation", {"method": "asa", "beta": 1000}, False),
+        ("policy_evaluation", {"method": "scgd", "step": 30}, True),
+    ],
+)
+def test_success_means_that_little_of_the_gap_is_left(name, options, reaches):
+    best = minimize(getattr(examples, name)(), samples=10**4, rng=1, **options)
+    gap = exact.gap(name, best.x)
+    assert gap < 1e-3 if reaches else gap > 1e-2
+    assert best.success == reaches
+    assert reaches or "stopped short" in best.message
+
+
+@pytest.mark.parametrize("method", ["adaptive", "scgd", "nasa"])
+def test_a_start_on_a_maximum_is_no_success(method):
+    hill = Problem(
+        lambda x, xi: xi * np.cos(x), lambda x, y: y, [stats.norm(1, 0.1)], qcore.Box(-5, 5)
+    )
+    best = minimize(hill, method=method, samples=1000, rng=1)
+    assert best.x == 0
+    assert "stopped short" in best.message
+
+
+def test_noise_in_a_constraint_alone_is_no_shortfall():
+    """The objective has no error bar, so any rival that is lucky in its rows looks better."""
+    limit = Constraint(np.multiply, lambda x, z: z - 3)
+    problem = Problem(
+        np.multiply, lambda x, y: -x, [stats.uniform(0.5)], qcore.Box(0, 9), constraints=[limit]
+    )
+    for seed in range(10):
+        best = minimize(problem, method="adaptive", samples=20_000, rng=seed)
+        assert best.x == pytest.approx(3, rel=0.05)
+        assert "stopped short" not in best.message
