@@ -6,6 +6,7 @@ import numpy as np
 
 from libc.math cimport INFINITY, NAN, isfinite, pow
 from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.string cimport memcpy
 
 from generator cimport Generator, next_word, to_index
 from program cimport Program, Rows, program_of, rows_of, some_rows
@@ -30,17 +31,17 @@ cdef class PythonBlocks(Blocks):
         self.samples = samples
         self.step()
 
-    cdef int derivatives(self, Py_ssize_t i, bint curvature) except -1 nogil:
+    cdef int derivatives(self, Block* block, Py_ssize_t i, bint curvature) except -1 nogil:
         with gil:
             gradient, hessian = self.model.derivatives(i, curvature)
-            fill(self.gradient, gradient)
+            fill(block.gradient, gradient)
             if curvature:
-                fill(self.matrix, hessian)
+                fill(block.matrix, hessian)
         return 0
 
-    cdef int covariance(self, Py_ssize_t i) except -1 nogil:
+    cdef int covariance(self, Block* block, Py_ssize_t i) except -1 nogil:
         with gil:
-            fill(self.spread, self.model.covariance(i))
+            fill(block.spread, self.model.covariance(i))
         return 0
 
     cdef double decrease(self, Py_ssize_t i) except? -1 nogil:

@@ -6,6 +6,12 @@ cdef extern from "pairs.h" nogil:
         const double* r, const double* B, const double* low, const double* high, double* d
     )
 
+cdef extern from * nogil:
+    """
+    #define take_number(counter) __atomic_fetch_add(counter, 1, __ATOMIC_RELAXED)
+    """
+    Py_ssize_t take_number(Py_ssize_t* counter)
+
 cdef enum Mode:
     CYCLIC, RANDOM, JACOBI, SOUTHWELL
 
@@ -18,6 +24,13 @@ SCALINGS = {"newton": NEWTON, "diagonal": DIAGONAL, "identity": IDENTITY}
 cdef enum:
     TRIALS = 40  # chosen: halvings of a step, down to 1e-12 of its length
     EVERY_BLOCK = -1
+    # Chosen. Fewer blocks take under a millisecond, too little to wake a thread for. More are cut
+    # into parts of some 50 microseconds. These two fix the order of each sum, and so the bits.
+    UNSHARED = 8192
+    PART = 512
+    CACHE_LINE = 16  # doubles; so many lie between two threads' scratch
+
+MOST_UNSHARED = UNSHARED
 
 # The paper leaves all of these open, so they are chosen values.
 cdef double SUFFICIENT = 0.1  # Armijo's share of the promised decrease; Newton's step needs < 1/2
@@ -37,83 +50,135 @@ cdef int fill(double* out, values) except -1:
     return 0
 
 
+cdef struct Block:  # the one that a thread has in hand
+    double* gradient
+    double* matrix  # its Hessian, and then its scaling
+    double* spread  # the covariance of its gradient
+    double* values  # eigenvalues, rising
+    double* vectors  # eigenvectors, one a row
+    double* move
+    double* pull  # the gradient times the step length
+    double* low  # the bounds on the move
+    double* high
+    Py_ssize_t* loose  # its variables that no bound holds
+    double* room  # for the model
+
+
+# Work on the blocks from `begin` to `end`, which may run beside the same work on other blocks.
+ctypedef double (*Task)(Blocks, Block*, Py_ssize_t, Py_ssize_t) except? -1 nogil
+
+
 cdef class Blocks:
-    """The method. A model supplies the four functions that come first.
+    """The method. A model supplies the five functions that come first.
 
     _method/blocks.py defines the records `rule` and `iterate`. Between moves, `trial` equals `y`.
+    Each thread gets `room` numbers of scratch for the model.
     """
 
-    cdef double[::1] y, trial, moves, scratch
+    cdef double[::1] y, trial, moves, scores, sums_of_parts
+    cdef double[:, ::1] scratch
     cdef const double[::1] lower, upper, thresholds
-    cdef const Py_ssize_t[::1] starts, widths
-    cdef Py_ssize_t[::1] order, loose
+    cdef const Py_ssize_t[::1] starts, widths, colours
+    cdef Py_ssize_t[::1] order
     cdef int64_t[::1] updates
     cdef uint64_t[::1] generator
     cdef int64_t samples
     cdef Mode mode
     cdef Scaling scaling
     cdef bint standby
-    cdef object box_minimum
-    # For the block in hand, all within `scratch`:
-    cdef double* gradient
-    cdef double* matrix  # its Hessian, and then its scaling
-    cdef double* spread  # the covariance of its gradient
-    cdef double* values  # eigenvalues, rising
-    cdef double* vectors  # eigenvectors, one a row
-    cdef double* move
-    cdef double* pull  # the gradient times the step length
-    cdef double* low  # the bounds on the move
-    cdef double* high
+    cdef double damping  # of Jacobi's step
+    cdef object box_minimum, team
+    cdef Py_ssize_t widest
+    cdef Block own  # the calling thread's
+    # What the threads are sharing:
+    cdef Task task
+    cdef Py_ssize_t begin, end, next_part
 
-    def __init__(self, rule, iterate):
+    def __init__(self, rule, iterate, room=0):
         y, starts = iterate.y, iterate.starts
-        cdef Py_ssize_t widest = iterate.widths.max()
         self.y, self.updates, self.generator = y, iterate.updates, iterate.generator
-        self.starts, self.widths = starts, iterate.widths
+        self.starts, self.widths, self.widest = starts, iterate.widths, iterate.widths.max()
         self.lower, self.upper = iterate.lower, iterate.upper
         self.mode, self.scaling = MODES[rule.mode], SCALINGS[rule.scaling]
-        self.thresholds, self.box_minimum = rule.thresholds, rule.box_minimum
+        self.thresholds, self.box_minimum, self.team = rule.thresholds, rule.box_minimum, rule.team
+        self.order, self.colours = rule.order.copy(), rule.colours
         self.standby = self.thresholds[1] > 0
-        self.trial, self.moves = y.copy(), np.zeros_like(y)
-        self.order, self.loose = np.zeros_like(starts), np.zeros(widest, np.intp)
-        self.scratch = np.zeros(widest * (6 + 3 * widest))
-        self.gradient = &self.scratch[0]
-        self.values, self.move = self.gradient + widest, self.gradient + 2 * widest
-        self.pull, self.low = self.gradient + 3 * widest, self.gradient + 4 * widest
-        self.high, self.matrix = self.gradient + 5 * widest, self.gradient + 6 * widest
-        self.spread = self.matrix + widest * widest
-        self.vectors = self.spread + widest * widest
+        self.trial, self.moves, self.scores = y.copy(), np.zeros_like(y), np.zeros(len(starts))
+        self.sums_of_parts = np.zeros(len(starts) // PART + 1)
+        numbers = self.widest * (7 + 3 * self.widest) + room + CACHE_LINE
+        self.scratch = np.zeros((rule.team.threads, numbers))
+        self.own = self.block_of(0)
 
-    cdef int derivatives(self, Py_ssize_t i, bint curvature) except -1 nogil:
+    cdef int derivatives(self, Block* block, Py_ssize_t i, bint curvature) except -1 nogil:
         """Set `gradient` for block i, and with `curvature` its Hessian in `matrix`."""
         return 0
 
-    cdef int covariance(self, Py_ssize_t i) except -1 nogil:
+    cdef int covariance(self, Block* block, Py_ssize_t i) except -1 nogil:
         """Set `spread` to the covariance over the samples of block i's gradient."""
         return 0
 
     cdef double decrease(self, Py_ssize_t i) except? -1 nogil:
-        """f(y) - f(trial) plus an allowance for rounding, where only block i, or all, differ."""
+        """f(y) - f(y with block i from `trial`), plus an allowance for rounding."""
         return NAN
 
-    cdef void moved(self, Py_ssize_t i) noexcept nogil:
-        """The point last given to `decrease` has become y."""
+    cdef double whole_decrease(self) except? -1 nogil:
+        """f(y) - f(trial), plus an allowance for rounding."""
+        return self.decrease(EVERY_BLOCK)
 
-    cdef int eigen(self, Py_ssize_t n, const double* matrix) except -1 nogil:
+    cdef void moved(self, Py_ssize_t i) noexcept nogil:
+        """The trial point that was last judged, for block i or EVERY_BLOCK, has become y."""
+
+    cdef Block block_of(self, Py_ssize_t thread) noexcept nogil:
+        cdef double* at = &self.scratch[thread, 0]
+        cdef Py_ssize_t n = self.widest
+        return Block(
+            gradient=at, values=at + n, move=at + 2 * n, pull=at + 3 * n, low=at + 4 * n,
+            high=at + 5 * n, loose=<Py_ssize_t*>(at + 6 * n), matrix=at + 7 * n,
+            spread=at + n * (7 + n), vectors=at + n * (7 + 2 * n), room=at + n * (7 + 3 * n),
+        )
+
+    cdef double share_out(self, Task task, Py_ssize_t begin, Py_ssize_t end) except? -1 nogil:
+        """Run a task on the team's threads, and return the sum over its parts, in their order."""
+        cdef Py_ssize_t part
+        cdef double total = 0
+        if end - begin <= UNSHARED:
+            return task(self, &self.own, begin, end)
+        self.task, self.begin, self.end, self.next_part = task, begin, end, 0
+        with gil:
+            self.team.together(self.take_parts)
+        for part in range((end - begin - 1) // PART + 1):
+            total += self.sums_of_parts[part]
+        return total
+
+    def take_parts(self, Py_ssize_t thread):
+        """One thread's work in `share_out`: the next part that nobody has, while there is one."""
+        cdef Block block = self.block_of(thread)
+        cdef Py_ssize_t part, first
+        with nogil:
+            while True:
+                part = take_number(&self.next_part)
+                first = self.begin + part * PART
+                if first >= self.end:
+                    break
+                self.sums_of_parts[part] = self.task(
+                    self, &block, first, min(first + PART, self.end)
+                )
+
+    cdef int eigen(self, Block* block, Py_ssize_t n, const double* matrix) except -1 nogil:
         if n == 1:
-            self.values[0], self.vectors[0] = matrix[0], 1
+            block.values[0], block.vectors[0] = matrix[0], 1
         elif n == 2:
-            eigen_pair(matrix, self.values, self.vectors)
+            eigen_pair(matrix, block.values, block.vectors)
         else:
             with gil:
                 values, vectors = np.linalg.eigh(view(matrix, n * n).reshape(n, n))
-                fill(self.values, values)
-                fill(self.vectors, vectors.T)
+                fill(block.values, values)
+                fill(block.vectors, vectors.T)
         return 0
 
-    cdef int scale(self, Py_ssize_t n) except -1 nogil:
+    cdef int scale(self, Block* block, Py_ssize_t n) except -1 nogil:
         """Turn the Hessian in `matrix` into the scaling."""
-        cdef double* matrix = self.matrix
+        cdef double* matrix = block.matrix
         cdef Py_ssize_t a, b, k
         cdef double change
         if self.scaling != NEWTON or n == 1:
@@ -123,42 +188,44 @@ cdef class Blocks:
                     matrix[a * n + b] = 0
                 matrix[a * n + a] = 1 if self.scaling == IDENTITY else change
             return 0
-        self.eigen(n, matrix)
-        if FLATTEST <= self.values[0] and self.values[n - 1] <= STEEPEST:
+        self.eigen(block, n, matrix)
+        if FLATTEST <= block.values[0] and block.values[n - 1] <= STEEPEST:
             return 0
         for a in range(n * n):
             matrix[a] = 0
         for k in range(n):
-            change = clip(self.values[k], FLATTEST, STEEPEST)
+            change = clip(block.values[k], FLATTEST, STEEPEST)
             for a in range(n):
                 for b in range(n):
-                    matrix[a * n + b] += change * self.vectors[k * n + a] * self.vectors[k * n + b]
+                    matrix[a * n + b] += (
+                        change * block.vectors[k * n + a] * block.vectors[k * n + b]
+                    )
         return 0
 
-    cdef double propose(self, Py_ssize_t i, double length) except? -1 nogil:
+    cdef double propose(self, Block* block, Py_ssize_t i, double length) except? -1 nogil:
         """Set `move` to the minimiser d of r'd + d'Bd / (2 length) in the box; return d'Bd."""
         cdef Py_ssize_t n = self.widths[i], at = self.starts[i], a, b
         cdef double size = 0
         for a in range(n):
-            self.pull[a] = length * self.gradient[a]
-            self.low[a] = self.lower[at + a] - self.y[at + a]
-            self.high[a] = self.upper[at + a] - self.y[at + a]
+            block.pull[a] = length * block.gradient[a]
+            block.low[a] = self.lower[at + a] - self.y[at + a]
+            block.high[a] = self.upper[at + a] - self.y[at + a]
         if self.scaling != NEWTON or n == 1:
             for a in range(n):
-                self.move[a] = clip(
-                    -self.pull[a] / self.matrix[a * n + a], self.low[a], self.high[a]
+                block.move[a] = clip(
+                    -block.pull[a] / block.matrix[a * n + a], block.low[a], block.high[a]
                 )
         elif n == 2:
-            box_minimum_pair(self.pull, self.matrix, self.low, self.high, self.move)
+            box_minimum_pair(block.pull, block.matrix, block.low, block.high, block.move)
         else:
             with gil:
-                fill(self.move, self.box_minimum(
-                    view(self.pull, n), view(self.matrix, n * n).reshape(n, n),
-                    view(self.low, n), view(self.high, n),
+                fill(block.move, self.box_minimum(
+                    view(block.pull, n), view(block.matrix, n * n).reshape(n, n),
+                    view(block.low, n), view(block.high, n),
                 ))
         for a in range(n):
             for b in range(n):
-                size += self.move[a] * self.matrix[a * n + b] * self.move[b]
+                size += block.move[a] * block.matrix[a * n + b] * block.move[b]
         return size
 
     cdef inline void place(self, Py_ssize_t j, double move) noexcept nogil:
@@ -170,22 +237,22 @@ cdef class Blocks:
         else:
             self.trial[j] = clip(self.y[j] + move, self.lower[j], self.upper[j])
 
-    cdef double armijo(self, Py_ssize_t i, bint apply) except? -1 nogil:
+    cdef double armijo(self, Block* block, Py_ssize_t i, bint apply) except? -1 nogil:
         """The Armijo rule on block i. Leaves the step in `move`, and returns what it promises."""
         cdef Py_ssize_t n = self.widths[i], at = self.starts[i], a, _trial
         cdef double length = 1, promise = 0
         self.updates[i] += 1
         for _trial in range(TRIALS):
-            promise = self.propose(i, length) / length
+            promise = self.propose(block, i, length) / length
             for a in range(n):
-                self.place(at + a, self.move[a])
+                self.place(at + a, block.move[a])
             if promise > 0 and self.decrease(i) >= SUFFICIENT * promise:
                 break
             length /= 2
             if not promise > 0 or _trial == TRIALS - 1:
                 promise = 0
                 for a in range(n):
-                    self.move[a] = 0
+                    block.move[a] = 0
                 break
         if apply and promise > 0:
             for a in range(at, at + n):
@@ -196,7 +263,7 @@ cdef class Blocks:
                 self.trial[a] = self.y[a]
         return promise
 
-    cdef int resting(self, Py_ssize_t i) except -1 nogil:
+    cdef int resting(self, Block* block, Py_ssize_t i) except -1 nogil:
         """The standby test: whether block i's gradient r is no more than its sampling noise.
 
         That is, whether samples r' inverse(S) r, with S its covariance, is below the chi-square
@@ -206,25 +273,25 @@ cdef class Blocks:
         cdef double along, whole = 0, outside = 0, statistic = 0
         for a in range(n):
             if not (
-                (self.y[at + a] <= self.lower[at + a] and self.gradient[a] >= 0)
-                or (self.y[at + a] >= self.upper[at + a] and self.gradient[a] <= 0)
+                (self.y[at + a] <= self.lower[at + a] and block.gradient[a] >= 0)
+                or (self.y[at + a] >= self.upper[at + a] and block.gradient[a] <= 0)
             ):
-                self.loose[count] = a
+                block.loose[count] = a
                 count += 1
         if count == 0:
             return True
-        self.covariance(i)
+        self.covariance(block, i)
         for a in range(count):
             for b in range(count):
-                self.spread[a * count + b] = self.spread[self.loose[a] * n + self.loose[b]]
-        self.eigen(count, self.spread)
+                block.spread[a * count + b] = block.spread[block.loose[a] * n + block.loose[b]]
+        self.eigen(block, count, block.spread)
         for a in range(count):
             along = 0
             for b in range(count):
-                along += self.vectors[a * count + b] * self.gradient[self.loose[b]]
+                along += block.vectors[a * count + b] * block.gradient[block.loose[b]]
             whole += along * along
-            if self.values[a] > max(NOISELESS_SHARE * self.values[count - 1], NOISELESS):
-                statistic += along * along / self.values[a]
+            if block.values[a] > max(NOISELESS_SHARE * block.values[count - 1], NOISELESS):
+                statistic += along * along / block.values[a]
                 rank += 1
             else:
                 outside += along * along
@@ -233,64 +300,96 @@ cdef class Blocks:
             and self.samples * statistic <= self.thresholds[rank]
         )
 
-    cdef int prepare(self, Py_ssize_t i) except -1 nogil:
+    cdef int prepare(self, Block* block, Py_ssize_t i) except -1 nogil:
         """Whether block i is to move; if so, its gradient and scaling are ready."""
-        self.derivatives(i, self.scaling != IDENTITY)
-        if self.standby and self.samples > 1 and self.resting(i):
+        self.derivatives(block, i, self.scaling != IDENTITY)
+        if self.standby and self.samples > 1 and self.resting(block, i):
             return False
-        self.scale(self.widths[i])
+        self.scale(block, self.widths[i])
         return True
 
+    cdef double move_each(self, Block* block, Py_ssize_t begin, Py_ssize_t end) except? -1 nogil:
+        cdef Py_ssize_t k
+        for k in range(begin, end):
+            if self.prepare(block, self.order[k]):
+                self.armijo(block, self.order[k], True)
+        return 0
+
+    cdef double plan_each(self, Block* block, Py_ssize_t begin, Py_ssize_t end) except? -1 nogil:
+        """Set `moves` to each block's own step from y, and return what they promise."""
+        cdef Py_ssize_t i, a
+        cdef double promise = 0
+        cdef bint awake
+        for i in range(begin, end):
+            awake = self.prepare(block, i)
+            if awake:
+                promise += self.armijo(block, i, False)
+            for a in range(self.widths[i]):
+                self.moves[self.starts[i] + a] = block.move[a] if awake else 0
+        return promise
+
+    cdef double place_each(self, Block* _block, Py_ssize_t begin, Py_ssize_t end) except? -1 nogil:
+        cdef Py_ssize_t j
+        for j in range(self.starts[begin], self.starts[end - 1] + self.widths[end - 1]):
+            self.place(j, self.damping * self.moves[j])
+        return 0
+
+    cdef double score_each(self, Block* block, Py_ssize_t begin, Py_ssize_t end) except? -1 nogil:
+        """Set `scores` to the decrease that each block's quadratic model promises."""
+        cdef Py_ssize_t i, a
+        cdef double score
+        for i in range(begin, end):
+            score = 0
+            if self.prepare(block, i):
+                score = -self.propose(block, i, 1) / 2
+                for a in range(self.widths[i]):
+                    score -= block.gradient[a] * block.move[a]
+            self.scores[i] = score
+        return 0
+
     cdef int gauss_seidel(self) except -1 nogil:
-        """Each block in turn; the random order is a Fisher-Yates shuffle."""
+        """Each block in turn. Those of one colour share no term, so they can move at once."""
+        cdef Py_ssize_t k
+        for k in range(self.colours.shape[0] - 1):
+            self.share_out(self.move_each, self.colours[k], self.colours[k + 1])
+        return 0
+
+    cdef int shuffled_sweep(self) except -1 nogil:
+        """Each block in turn, after a Fisher-Yates shuffle."""
         cdef Py_ssize_t i, j
         for i in range(self.order.shape[0]):
-            j = i
-            if self.mode == RANDOM:
-                j = to_index(next_word(<Generator*>&self.generator[0]), i + 1)
+            j = to_index(next_word(<Generator*>&self.generator[0]), i + 1)
             self.order[i] = self.order[j]
             self.order[j] = i
-        for i in range(self.order.shape[0]):
-            if self.prepare(self.order[i]):
-                self.armijo(self.order[i], True)
+        self.move_each(&self.own, 0, self.order.shape[0])
         return 0
 
     cdef int jacobi(self) except -1 nogil:
         """Jacobi's step, damped by a search: undamped, it can diverge."""
-        cdef Py_ssize_t i, a, _trial
-        cdef double promise = 0, share = 1
-        self.moves[:] = 0
-        for i in range(self.starts.shape[0]):
-            if self.prepare(i):
-                promise += self.armijo(i, False)
-                for a in range(self.widths[i]):
-                    self.moves[self.starts[i] + a] = self.move[a]
+        cdef Py_ssize_t _trial, count = self.starts.shape[0]
+        cdef size_t size = self.y.shape[0] * sizeof(double)
+        cdef double promise = self.share_out(self.plan_each, 0, count)
+        self.damping = 1
         for _trial in range(TRIALS if promise > 0 else 0):
-            for a in range(self.y.shape[0]):
-                self.place(a, share * self.moves[a])
-            if self.decrease(EVERY_BLOCK) >= SUFFICIENT * share * promise:
-                for a in range(self.y.shape[0]):
-                    self.y[a] = self.trial[a]
+            self.share_out(self.place_each, 0, count)
+            if self.whole_decrease() >= SUFFICIENT * self.damping * promise:
+                memcpy(&self.y[0], &self.trial[0], size)
                 self.moved(EVERY_BLOCK)
                 return 0
-            share /= 2
-        for a in range(self.y.shape[0]):
-            self.trial[a] = self.y[a]
+            self.damping /= 2
+        memcpy(&self.trial[0], &self.y[0], size)
         return 0
 
     cdef int gauss_southwell(self) except -1 nogil:
         """Only the block whose quadratic model promises most."""
-        cdef Py_ssize_t i, a, best = -1
-        cdef double score, highest = 0
+        cdef Py_ssize_t i, best = -1
+        cdef double highest = 0
+        self.share_out(self.score_each, 0, self.starts.shape[0])
         for i in range(self.starts.shape[0]):
-            if self.prepare(i):
-                score = -self.propose(i, 1) / 2
-                for a in range(self.widths[i]):
-                    score -= self.gradient[a] * self.move[a]
-                if score > highest:
-                    best, highest = i, score
-        if best >= 0 and self.prepare(best):
-            self.armijo(best, True)
+            if self.scores[i] > highest:
+                best, highest = i, self.scores[i]
+        if best >= 0 and self.prepare(&self.own, best):
+            self.armijo(&self.own, best, True)
         return 0
 
     cdef int step(self) except -1 nogil:
@@ -298,4 +397,4 @@ cdef class Blocks:
             return self.jacobi()
         if self.mode == SOUTHWELL:
             return self.gauss_southwell()
-        return self.gauss_seidel()
+        return self.shuffled_sweep() if self.mode == RANDOM else self.gauss_seidel()

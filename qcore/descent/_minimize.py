@@ -11,6 +11,7 @@ from qcore.descent._flow.network import FlowNetwork
 from qcore.descent._flow.result import exact_result
 from qcore.descent._method.search import Request, SampledProblem
 from qcore.descent._method.settings import Algorithm, read_price_bound, read_settings
+from qcore.descent._method.team import Team
 
 MAX_SAMPLES = 10**15  # below 2**53, so counts stay exact in a float
 
@@ -67,22 +68,26 @@ def minimize(
     budget = _budget(samples, problem._observed)
     if settings.algorithm is Algorithm.BASELINE and schedule is not None:
         raise ValueError("schedule does not apply to method='sa'")
-    search = problem._search(Request(settings, budget, schedule))
-    with Session(
-        "descent.minimize",
-        {
-            "problem": problem,
-            "samples": search.plan.last,
-            "schedule": search.plan,
-            **vars(settings),
-        },
-        total=search.draws,
-        unit="samples",
-        rng=rng,
-        workers=workers,
-        progress=progress,
-        checkpoint=checkpoint,
-    ) as session:
+    team = Team(workers)
+    search = problem._search(Request(settings, budget, schedule, team))
+    with (
+        Session(
+            "descent.minimize",
+            {
+                "problem": problem,
+                "samples": search.plan.last,
+                "schedule": search.plan,
+                **vars(settings),
+            },
+            total=search.draws,
+            unit="samples",
+            rng=rng,
+            workers=workers,
+            progress=progress,
+            checkpoint=checkpoint,
+        ) as session,
+        team,
+    ):
         return search.run(session, callback)
 
 

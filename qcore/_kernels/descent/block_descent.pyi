@@ -2,12 +2,15 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
-from qcore._types import Floats
+from qcore._types import Floats, Ints
 
 _Record: TypeAlias = tuple[Any, ...]
 
 MODES: dict[str, int]
 SCALINGS: dict[str, int]
+MOST_UNSHARED: int
+
+def greedy_colouring(graph: _Record) -> Ints: ...
 
 class _StepSizes(Protocol):
     @property

@@ -7,7 +7,8 @@ sum(n_k d_k**2) / ((K - 1) n): the sandwich covariance's diagonal, at one solve 
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,10 +18,14 @@ from qcore._types import Bools, Floats
 from qcore.descent._flow.model.graph import Graph, balanced, centred
 from qcore.descent._flow.model.tally import means
 from qcore.descent._flow.solver.dual import Dual, Hessian, Point
+from qcore.descent._method.team import ALONE, Team
 
 _RARE = 5  # expected failures: the customary least count for a normal approximation
 _TOLERANCE = 1e-3  # of each solve; chosen, far below the error of an error bar
+_SHARED_EDGES = 2000  # chosen: with fewer, a solve is too short to hand to a thread
 _BORDERLINE = 2  # standard errors, about a 95% interval
+
+_Departure: TypeAlias = tuple[float, Floats, Floats]
 
 
 class Errors(NamedTuple):
@@ -58,7 +63,7 @@ def _unseen(graph: Graph, batches: list[Floats]) -> Floats:
     return np.where((expected > 0) & (expected < _RARE), true - means(graph, sums)[0], 0)
 
 
-def _departures(dual: Dual, batches: list[Floats]) -> Iterator[tuple[float, Floats, Floats]]:
+def _departures(dual: Dual, batches: list[Floats]) -> Iterator[_Departure]:
     """Changes of the uptimes and supplies, each with the weight of its square in a variance."""
     share = 1 / ((len(batches) - 1) * sum(sums[0] for sums in batches))
     for sums in batches:
@@ -69,35 +74,45 @@ def _departures(dual: Dual, batches: list[Floats]) -> Iterator[tuple[float, Floa
         yield 1.0, unseen, np.zeros(dual.size)
 
 
-def standard_errors(point: Point, batches: list[Floats]) -> Errors:
+class _Response(NamedTuple):
+    """How the answer would move with one departure."""
+
+    weight: float
+    changes: tuple[Floats, ...]  # of the prices, tolls, flows, mean flows and loads
+    gap: float
+
+
+def _respond(point: Point, hessian: Hessian, departure: _Departure) -> _Response:
+    stop_if_asked()
+    (weight, uptime, supply), dual, signs = departure, point.dual, point.signs
+    capped, nothing = bool(dual.capped.any()), np.zeros(dual.size)
+    carried = uptime * point.flows
+    surplus = supply - dual.outflow(carried)
+    spare = -dual.around(signs * carried) if capped else nothing
+    prices, tolls = hessian.solve(surplus, spare, _TOLERANCE)
+    rise = prices[dual.heads] - prices[dual.tails]
+    if capped:
+        rise -= signs * (tolls[dual.tails] + tolls[dual.heads])
+    flows = point.slopes * rise
+    carried += dual.uptime * flows
+    loads = dual.around(signs * carried) if capped else nothing
+    changes = centred(prices, dual.parts), tolls, flows, carried, loads
+    return _Response(weight, changes, -float(surplus @ prices + spare @ tolls) / 2)
+
+
+def standard_errors(point: Point, batches: list[Floats], team: Team) -> Errors:
     if len(batches) < 2:
         return flat_errors(point, math.inf)
-    dual, slopes, signs = point.dual, point.slopes, point.signs
-    full = point.tolls > 0
-    hessian = Hessian(point, dual.uptime * slopes, full)
-    squares = [np.zeros(size) for size in (dual.size, dual.size, len(slopes), len(slopes))]
-    loads, gap, capped = np.zeros(dual.size), 0.0, bool(dual.capped.any())
-    for weight, uptime, supply in _departures(dual, batches):
-        stop_if_asked()
-        carried = uptime * point.flows
-        surplus = supply - dual.outflow(carried)
-        spare = -dual.around(signs * carried) if capped else loads
-        prices, tolls = hessian.solve(surplus, spare, _TOLERANCE)
-        rise = prices[dual.heads] - prices[dual.tails]
-        if capped:
-            rise -= signs * (tolls[dual.tails] + tolls[dual.heads])
-        flows = slopes * rise
-        carried += dual.uptime * flows
-        changes = centred(prices, dual.parts), tolls, flows, carried
-        for square, change in zip(squares, changes, strict=True):
-            square += weight * change * change
-        if capped:
-            loads += weight * dual.around(signs * carried) ** 2
-        gap -= weight * float(surplus @ prices + spare @ tolls) / 2
-    prices, tolls, flows, carried = map(np.sqrt, squares)
-    close = np.where(
-        full, point.tolls < _BORDERLINE * tolls, point.spare < _BORDERLINE * np.sqrt(loads)
-    )
+    dual, full, edges = point.dual, point.tolls > 0, len(point.flows)
+    hessian = Hessian(point, dual.uptime * point.slopes, full)
+    squares = [np.zeros(size) for size in (dual.size, dual.size, edges, edges, dual.size)]
+    team, gap = team if edges >= _SHARED_EDGES else ALONE, 0.0
+    for response in team.on_threads(partial(_respond, point, hessian), _departures(dual, batches)):
+        for square, change in zip(squares, response.changes, strict=True):
+            square += response.weight * change * change
+        gap += response.weight * response.gap
+    prices, tolls, flows, carried, loads = map(np.sqrt, squares)
+    close = np.where(full, point.tolls < _BORDERLINE * tolls, point.spare < _BORDERLINE * loads)
     loose_prices, loose_tolls = hessian.undetermined()
     prices[loose_prices], tolls[loose_tolls] = math.inf, math.inf
     return Errors(prices, tolls, flows, carried, gap, close & dual.capped, len(batches) - 1)

@@ -16,6 +16,7 @@ from qcore.descent._flow.solver.diagnosis import Solution
 from qcore.descent._flow.solver.dual import Dual, Point
 from qcore.descent._flow.solver.solve import solve
 from qcore.descent._method.history import History, table
+from qcore.descent._method.team import ALONE, Team
 
 # The baseline has failed if a mean flow is off by more than the sum of these. Both are chosen.
 _ASTRAY_ERRORS = 10  # standard errors
@@ -53,7 +54,7 @@ def exact_result(source: Source, bound: float | None) -> Result:
 
 
 def sampled_result(
-    solution: Solution, tally: Tally, course: Course, fresh: Tally | None = None
+    solution: Solution, tally: Tally, course: Course, fresh: Tally | None = None, team: Team = ALONE
 ) -> Result:
     """`solution` solves the `tally`. `fresh` tallies samples that the search never saw."""
     (optimum, fault), batches = solution, tally["batches"]
@@ -63,7 +64,7 @@ def sampled_result(
         errors = flat_errors(optimum, math.inf)
         fault = fault._replace(message=f"on {counted}, {fault.message}")
     else:
-        errors = standard_errors(optimum, batches)
+        errors = standard_errors(optimum, batches, team)
     # Fitting makes the cost too high by the gap, and new samples would find it as much too low.
     seen, gap = cost_at(optimum, batches), errors.gap if errors.gap < math.inf else 0.0
     cost = Estimate(seen.mean - gap, math.inf if fault else seen.stderr, dof=seen.dof)

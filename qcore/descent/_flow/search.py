@@ -1,7 +1,7 @@
 """Runs each algorithm on a network's samples, through the shared runner."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from qcore.descent._method.history import History, landmarks
 from qcore.descent._method.schedule import Schedule
 from qcore.descent._method.search import CHECK, SEARCH, Request, Search
 from qcore.descent._method.settings import Algorithm
+from qcore.descent._method.team import Team
 
 _LEAST_CHECK = 2  # samples, to have a spread
 
@@ -25,7 +26,7 @@ _LEAST_CHECK = 2  # samples, to have a spread
 class FlowSearch(Search):
     def __init__(self, source: Source, request: Request, plan: Schedule) -> None:
         self.source, self.graph, self.plan = source, source.graph, plan
-        self.bound = request.settings.price_bound
+        self.bound, self.team = request.settings.price_bound, request.team
 
     @property
     def draws(self) -> int:
@@ -63,7 +64,21 @@ class NewtonSearch(FlowSearch):
                 history.tables.pop()
         assert tally is not None
         course, fresh = Course(step, updates, history.tables), self._check(session, history)
-        return history.conclude(sampled_result(solution, tally, course, fresh))
+        return history.conclude(sampled_result(solution, tally, course, fresh, self.team))
+
+
+class _ReadAhead:
+    """Gives a chunk of a search's rows, while a spare thread draws the next."""
+
+    def __init__(self, source: Source, seed: int, samples: int, team: Team) -> None:
+        self._draw = partial(team.later, source.rows, seed, SEARCH)
+        self._last = (samples - 1) // source.chunk
+        self._chunks: dict[int, Callable[[], tuple[Bools, Floats]]] = {}
+
+    def __call__(self, chunk: int) -> tuple[Bools, Floats]:
+        wanted = [chunk, chunk + 1] if chunk < self._last else [chunk]
+        self._chunks = {k: self._chunks.get(k) or cache(self._draw(k)) for k in wanted}
+        return self._chunks[chunk]()
 
 
 class SweepSearchState(SweepState):
@@ -76,19 +91,20 @@ class SweepSearch(FlowSearch):
 
     def __init__(self, method: type[Sweeps], source: Source, request: Request) -> None:
         super().__init__(source, request, request.plan())
-        self.sweeps = method(source.graph, request.settings)
+        self.sweeps = method(source.graph, request.settings, self.team)
 
     def run(self, session: Session, callback: Callback) -> Result:
         history = History(self.graph.variables, callback)
-        rows_of = lru_cache(1)(partial(self.source.rows, session.seed, SEARCH))
+        rows_of = _ReadAhead(self.source, session.seed, self.plan.last, self.team)
         start, advance = partial(self._start, session.seed), partial(self._advance, rows_of)
         for state in session.iterate(start, advance):
             if history.follow(state["history"], state["arrays"]["updates"]):
                 break
-        tally, fresh = state["tally"], self._check(session, history)
+        tally = state["tally"]
         assert tally is not None
-        solution = solve_tally(self.graph, tally, self.bound)
-        return history.conclude(sampled_result(solution, tally, self.sweeps.course(state), fresh))
+        polish = self.team.later(solve_tally, self.graph, tally, self.bound)
+        fresh, course = self._check(session, history), self.sweeps.course(state)
+        return history.conclude(sampled_result(polish(), tally, course, fresh, self.team))
 
     def _start(self, seed: int) -> SweepSearchState:
         return {**self.sweeps.start(seed), "done": False, "tally": None}
@@ -108,11 +124,16 @@ class SweepSearch(FlowSearch):
         kept = landmarks(done, len(sizes), self.graph.size)
         state["done"] = done + len(sizes) == self.plan.steps
         kept[-1:] |= state["done"]
+        width = batch_width(self.graph, end, logged=bool(self.source.observed))
+        tally = self.team.later(self._tallied, state["tally"], up, supply, held, width)
         self.sweeps.advance(state, up, supply, sizes - held, kept)
-        if end > held:
-            width = batch_width(self.graph, end, logged=bool(self.source.observed))
-            state["tally"] = join(state["tally"], count(self.graph, up, supply, held, width))
+        state["tally"] = tally()
         return end - held
+
+    def _tallied(
+        self, tally: Tally | None, up: Bools, supply: Floats, begin: int, width: int
+    ) -> Tally | None:
+        return join(tally, count(self.graph, up, supply, begin, width)) if len(up) else tally
 
 
 SEARCHES: dict[Algorithm, Callable[[Source, Request], Search]] = {

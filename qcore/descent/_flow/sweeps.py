@@ -13,6 +13,7 @@ from qcore.descent._flow.result import Course
 from qcore.descent._method.blocks import Iterate, rule_of
 from qcore.descent._method.history import landmarks, table
 from qcore.descent._method.settings import HIGHEST_PRICE, Settings
+from qcore.descent._method.team import ALONE, Team
 
 # All are chosen values.
 MAX_PRODUCTS = 10**8  # 800 MB
@@ -64,7 +65,7 @@ class Rows(NamedTuple):
 class Sweeps:
     """A block mode. A block is a node's price, and its toll if it has a capacity."""
 
-    def __init__(self, graph: Graph, settings: Settings) -> None:
+    def __init__(self, graph: Graph, settings: Settings, team: Team = ALONE) -> None:
         self.graph, self.settings = graph, settings
         ends = graph.edges.ravel()
         degrees = np.bincount(ends, minlength=graph.size)
@@ -85,7 +86,10 @@ class Sweeps:
             capacity=np.where(self.capped, capacity, 0),
         )
         self.starts, self.widths = 2 * np.arange(graph.size), 1 + self.capped.astype(np.int64)
-        self.rule = rule_of(settings, self.widths)
+        shared = graph.size > kernel.MOST_UNSHARED
+        colour = kernel.greedy_colouring(self.adjacency) if shared else None
+        self.rule = rule_of(settings, self.widths, team, colour)
+        self._bound_to: tuple[SweepArrays, float, kernel.FlowBlocks] | None = None
         step_work = graph.size + len(graph.edges) + self.products // _PRODUCTS_PER_EDGE
         self.most = max(1, _WORK // step_work)  # steps or rows in one call
 
@@ -118,7 +122,7 @@ class Sweeps:
         if kept is None:
             kept = landmarks(before, len(ends), graph.size)
         rows = Rows(up, balanced(supply, graph.parts, graph.open), ends, kept)
-        trail = self._kernel(state).run(rows, before)
+        trail = self._kernel_of(state).run(rows, before)
         state["steps"] += len(ends)
         if len(trail.values):
             steps, costs = before + 1 + np.flatnonzero(kept), graph.idle_cost - trail.values
@@ -134,6 +138,13 @@ class Sweeps:
     def course(self, state: SweepState) -> Course:
         """Without an answer: the result is polished, since error bars hold only at a minimum."""
         return Course(state["steps"], state["arrays"]["updates"], state["history"])
+
+    def _kernel_of(self, state: SweepState) -> kernel.FlowBlocks:
+        """It is kept from call to call, since building it costs half a step."""
+        last = self._bound_to
+        if last is None or last[0] is not state["arrays"] or last[1] != state["bound"]:
+            last = self._bound_to = state["arrays"], state["bound"], self._kernel(state)
+        return last[2]
 
     def _kernel(self, state: SweepState) -> kernel.FlowBlocks:
         return kernel.FlowBlocks(self.rule, self._iterate(state), self.adjacency, state["arrays"])

@@ -8,6 +8,7 @@ import numpy as np
 from qcore._types import Floats, Ints, Words
 from qcore.descent._method.box_qp import box_minimum
 from qcore.descent._method.settings import Settings
+from qcore.descent._method.team import ALONE, Team
 
 
 class Rule(NamedTuple):
@@ -17,6 +18,9 @@ class Rule(NamedTuple):
     scaling: str
     thresholds: Floats  # of the standby test, for each rank of a block; all 0 without the test
     box_minimum: Callable[[Floats, Floats, Floats, Floats], Floats]  # for 3 variables or more
+    order: Ints  # of a cyclic sweep
+    colours: Ints  # the blocks order[colours[k]:colours[k + 1]] may move at once
+    team: Team
 
 
 class Iterate(NamedTuple):
@@ -31,11 +35,17 @@ class Iterate(NamedTuple):
     upper: Floats
 
 
-def rule_of(settings: Settings, widths: Ints) -> Rule:
+def rule_of(
+    settings: Settings, widths: Ints, team: Team = ALONE, colour: Ints | None = None
+) -> Rule:
+    """Blocks of one `colour` share no term. Without colours, they must be too few to share out."""
     thresholds = np.zeros(widths.max() + 1)
     if settings.standby:
         from scipy.special import gammaincinv
 
         ranks = np.arange(1, len(thresholds))
         thresholds[1:] = 2 * gammaincinv(ranks / 2, settings.standby)  # chi-square quantiles
-    return Rule(settings.mode or "cyclic", settings.scaling, thresholds, box_minimum)
+    colour = np.zeros_like(widths) if colour is None else colour
+    order, colours = np.argsort(colour, kind="stable"), np.r_[0, np.bincount(colour).cumsum()]
+    mode = settings.mode or "cyclic"
+    return Rule(mode, settings.scaling, thresholds, box_minimum, order, colours, team)

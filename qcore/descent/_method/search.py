@@ -9,6 +9,7 @@ from qcore._run.result import Result
 from qcore._run.session import Session
 from qcore.descent._method.schedule import Schedule, geometric
 from qcore.descent._method.settings import Settings
+from qcore.descent._method.team import Team
 
 SEARCH, CHECK = range(2)  # the streams of samples
 
@@ -23,6 +24,7 @@ class Request(NamedTuple):
     settings: Settings
     samples: int
     schedule: Any
+    team: Team
 
     def plan(self, growth: float | None = None, first: int = 1) -> Schedule:
         """The user's schedule; else one that grows by a factor, or without it by one sample."""
