@@ -10,6 +10,7 @@ from qcore._config import show_config
 from qcore._errors import InputError
 from qcore._stats.estimate import Estimate
 from qcore._stats.laws import Empirical, Exponential, Poisson
+from qcore._stats.modulated import Modulated
 from qcore._version import __version__
 
 if _TYPE_CHECKING:
@@ -28,6 +29,7 @@ __all__ = [
     "Estimate",
     "Exponential",
     "InputError",
+    "Modulated",
     "Poisson",
     "Polyhedron",
     "Product",

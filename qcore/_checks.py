@@ -17,6 +17,12 @@ MAX_BUDGET = 10**18  # counters have 64 bits
 show = reprlib.repr
 
 
+def exact(value: float) -> str:
+    """A number for a message, with as many digits as tell it from its neighbours."""
+    short = f"{value:g}"
+    return short if float(short) == value else repr(float(value)).removesuffix(".0")
+
+
 def _within(values: Any, low: float, high: float, positive: bool, infinite: bool) -> Any:
     inside = (values >= low) & (values <= high)
     if positive:
@@ -29,9 +35,9 @@ def _rule(low: float, high: float, positive: bool, infinite: bool) -> str:
     if positive:
         parts.append("positive")
     if low > (0 if positive else -math.inf):
-        parts.append(f"at least {low:g}")
+        parts.append(f"at least {exact(low)}")
     if high < math.inf:
-        parts.append(f"at most {high:g}")
+        parts.append(f"at most {exact(high)}")
     return " and ".join(parts) or "a number"
 
 
@@ -54,7 +60,8 @@ def number(
     except OverflowError:
         raise ValueError(f"{name} is too large") from None
     if not _within(result, low, high, positive, infinite):
-        raise ValueError(f"{name} must be {_rule(low, high, positive, infinite)}, not {result:g}")
+        rule = _rule(low, high, positive, infinite)
+        raise ValueError(f"{name} must be {rule}, not {exact(result)}")
     return result
 
 
@@ -116,7 +123,7 @@ def array(
         where = np.unravel_index(np.argmin(inside), result.shape)
         entry = f"{name}[{', '.join(map(str, where))}]" if where else "it"
         rule = _rule(low, high, positive, infinite)
-        raise ValueError(f"{name} must be {rule}, but {entry} is {result[where]:g}")
+        raise ValueError(f"{name} must be {rule}, but {entry} is {exact(result[where])}")
     return frozen(result)
 
 
@@ -134,7 +141,7 @@ def integers(
     reals = array(values, name, ndim=ndim, size=size, low=low, high=high, empty=empty)
     broken = reals != np.floor(reals)
     if broken.any():
-        raise ValueError(f"{name} must be whole numbers, but holds {reals[broken].flat[0]:g}")
+        raise ValueError(f"{name} must be whole numbers, but holds {exact(reals[broken].flat[0])}")
     return frozen(reals.astype(np.int64))
 
 

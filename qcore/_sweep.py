@@ -12,7 +12,7 @@ from qcore import _checks as check
 from qcore._display import plain
 from qcore._errors import warn
 from qcore._run.job import Job
-from qcore._run.result import Report
+from qcore._run.result import Report, Result
 from qcore._run.session import Session
 from qcore._stats.estimate import Estimate
 from qcore._stats.seeds import numpy_generator
@@ -137,7 +137,11 @@ class _Points(Job[_Point, Any]):
 
 def _columns(value: Any, name: str) -> dict[str, Any]:
     if isinstance(value, Report):
-        value = value._shown()
+        value = value._measured()
+    elif isinstance(value, Result):
+        value = {field: item for field, item in value.items() if field in value._shown()}
+    elif hasattr(value, "_parts"):
+        value = value._parts()
     elif dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, Mapping):

@@ -4,8 +4,10 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 from qcore._display import plain, table
+from qcore._frames import Labels, as_html, long_frame
 
 if TYPE_CHECKING:
+    import pandas as pd
 
     class OptimizeResult(dict[str, Any]):
         def __getattr__(self, name: str) -> Any: ...
@@ -28,12 +30,22 @@ class Result(OptimizeResult):
 
     def to_dict(self) -> dict[str, Any]:
         """Every field, as `json.dumps` accepts it."""
-        return {name: plain(value) for name, value in self.items()}
+        return {name: plain(value) for name, value in self.items() if name != "_labels"}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each number, as in a report's `to_frame`. The history is left out."""
+        return long_frame(self._shown(), self.get("_labels", {}).get)
+
+    def _shown(self) -> dict[str, Any]:
+        """The key "_labels", if any, maps the name of a field to its `Labels`."""
+        first = [name for name in ("success", "message", "x", "fun", "estimate") if name in self]
+        return {name: self[name] for name in [*first, *self] if name not in ("history", "_labels")}
 
     def __repr__(self) -> str:
-        first = [name for name in ("success", "message", "x", "fun", "estimate") if name in self]
-        fields = {name: self[name] for name in [*first, *self] if name != "history"}
-        return table("Result", fields)
+        return table("Result", self._shown())
+
+    def _repr_html_(self) -> str:
+        return as_html("Result", self._shown(), self.to_frame())
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -44,9 +56,27 @@ class Report:
         names = (field.name for field in dataclasses.fields(self))
         return {name: getattr(self, name) for name in names if name[0] != "_"}
 
+    def _measured(self) -> dict[str, Any]:
+        """The fields that are printed and tabulated: those that mean something for this model."""
+        return self._shown()
+
+    def _labels_of(self, field: str) -> Labels:
+        return None
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each number, indexed by the `quantity` and what it is `of`, such as a server.
+
+        The columns are `mean`, `stderr`, and the 95% interval from `low` to `high`. A number that
+        is not an estimate has only the first.
+        """
+        return long_frame(self._measured(), self._labels_of)
+
     def to_dict(self) -> dict[str, Any]:
         """Every field that has a value, as `json.dumps` accepts it."""
         return {name: plain(value) for name, value in self._shown().items() if value is not None}
 
     def __repr__(self) -> str:
-        return table(type(self).__name__, self._shown())
+        return table(type(self).__name__, self._measured())
+
+    def _repr_html_(self) -> str:
+        return as_html(type(self).__name__, self._measured(), self.to_frame())

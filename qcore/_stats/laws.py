@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from qcore import _checks as check
 from qcore._display import brief
+from qcore._errors import muted
 from qcore._model import Model
 from qcore._types import Floats
 
@@ -194,7 +194,7 @@ class SciPyLaw(Law):
         octaves = np.arange(_TAIL_OCTAVES * _POINTS_PER_OCTAVE + 1) / _POINTS_PER_OCTAVE
         law, edges = self.frozen, self.mean * 2**octaves
         values = np.sqrt(edges[1:] / edges[:-1]) * edges[:-1]
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"), muted():
             try:
                 density = law.pmf(np.ceil(values)) if hasattr(law.dist, "pmf") else law.pdf(values)
             except (ArithmeticError, RuntimeError, ValueError):  # a law that can only be drawn

@@ -44,3 +44,23 @@ def test_merged_moments_equal_those_of_all_rows():
     np.testing.assert_allclose(moments.estimate(total).mean, mean, rtol=1e-15)
     np.testing.assert_allclose(moments.estimate(total).stderr, stderr, rtol=1e-8)
     np.testing.assert_allclose(moments.estimate(moments.of(rows)).stderr, stats.sem(rows))
+
+
+def test_a_format_applies_to_both_numbers_and_a_width_to_the_whole():
+    share = Estimate(0.1234, 0.0021)
+    assert f"{share:.2%}" == "12.34% ± 0.21%"
+    assert f"{share:*<+16.2f}" == "+0.12 ± 0.00****"
+    assert f"{share}" == repr(share) == f"{share:30}".lstrip()
+    assert f"{Estimate([1000, 2], [10, 1]):,.0f}" == "[1,000 ± 10, 2 ± 1]"
+
+
+def test_scaling_scales_the_error_and_keeps_the_degrees_of_freedom():
+    rate = Estimate([2, 4], [0.5, 1], dof=7)
+    assert np.float64(-2) * rate == rate * -2 == -rate / 0.5 == Estimate([-4, -8], [1, 2], dof=7)
+    assert rate / [2, 4] == Estimate([1, 1], [0.25, 0.25], dof=7)
+    with pytest.raises(TypeError, match="correlation"):
+        rate / rate
+    with pytest.raises(ValueError, match="factor must be finite"):
+        rate * np.nan
+    with pytest.raises(ZeroDivisionError):
+        rate / 0

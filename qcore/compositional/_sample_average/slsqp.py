@@ -1,13 +1,13 @@
 """One run of SciPy's SLSQP, in scaled variables and never outside the domain."""
 
 import contextlib
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
+from qcore._errors import muted
 from qcore._types import Floats
 from qcore.compositional._region import Faces, Region
 from qcore.compositional._sample_average.scaling import Scaling, row_lengths
@@ -106,8 +106,7 @@ class Round:
         if len(level):
             level /= row_lengths(level)[:, None]
             rules.append({"type": "eq", "fun": lambda u: level @ u, "jac": lambda u: level})
-        with warnings.catch_warnings(), contextlib.suppress(_BlockedError):
-            warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        with muted("Values in x were outside bounds"), contextlib.suppress(_BlockedError):
             found = optimize.minimize(
                 self._value,
                 np.zeros(len(self.scales)),

@@ -5,11 +5,11 @@ from __future__ import annotations
 import itertools
 import shutil
 import tempfile
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from qcore._errors import muted
 from qcore.traces._cells.arrays import as_text, object_cells
 from qcore.traces._cells.kinds import NUMBER, TIME, type_of
 from qcore.traces._faults import UnreadableError, quote
@@ -25,8 +25,7 @@ _JUDGED = 200  # rows that tell a table from a sheet of notes; chosen
 def _guarded() -> Iterator[None]:
     """Report damage, which openpyxl raises under a dozen names, and hush its notes on styles."""
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")
+        with muted():
             yield
     except (UnreadableError, MemoryError):
         raise
