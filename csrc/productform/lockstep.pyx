@@ -50,6 +50,9 @@ cdef struct Block:
 cdef struct Entry:  # a class or a station, in some of the lanes, during one block
     ints x, area, square, hits, radix
     ints active  # x * departure for a class; the busy servers of a station
+    # What does not change lies here too, so that one pointer serves a tick's inner loop.
+    ints arrival_end, departure, servers
+    ints need[2]
 
 
 cdef inline void load_entries(Entry *entries, int size, Block *block, int lane) noexcept nogil:
@@ -152,11 +155,6 @@ cdef class Lanes:
         return events
 
 
-cdef struct Call:
-    ints arrival_end, departure
-    ints need[2]
-
-
 @cython.final
 cdef class Calls(Lanes):
     """A loss network whose links are bit fields in one or two words.
@@ -177,9 +175,7 @@ cdef class Calls(Lanes):
         self.need, self.empty, self.guard = tables["need"], tables["empty"], tables["guard"]
 
     cdef void tick(self, Block *block, Generator *g, int ticks, bint coded) noexcept nogil:
-        cdef Call calls[ENTRIES]
         cdef Entry entries[ENTRIES]
-        cdef Call *call
         cdef Entry *entry
         cdef int k, t, part, lane, size = self.size
         cdef int32_t offered = 0
@@ -189,39 +185,40 @@ cdef class Calls(Lanes):
         cdef ints arrived, departed, below, fits, up, down
         for k in range(size):
             offered += rounded(g, self.arrival[k])
-            calls[k].arrival_end = isplat(offered)
-            calls[k].departure = isplat(rounded(g, self.departure[k]))
-            calls[k].need[0], calls[k].need[1] = isplat(self.need[k, 0]), isplat(self.need[k, 1])
+            entries[k].arrival_end = isplat(offered)
+            entries[k].departure = isplat(rounded(g, self.departure[k]))
+            entries[k].need[0] = isplat(self.need[k, 0])
+            entries[k].need[1] = isplat(self.need[k, 1])
         for part in range(LANES // INTS_WIDTH):
             lane = part * INTS_WIDTH
             used0, used1, events = isplat(self.empty[0]), isplat(self.empty[1]), zero
             load_entries(entries, size, block, lane)
             for k in range(size):
-                call, entry = &calls[k], &entries[k]
-                entry.active = entry.x * call.departure
+                entry = &entries[k]
+                entry.active = entry.x * entry.departure
                 entry.hits = isplat(ticks)  # each tick in which the class fits takes one off
-                used0 += entry.x * call.need[0]
-                used1 += entry.x * call.need[1]
+                used0 += entry.x * entry.need[0]
+                used1 += entry.x * entry.need[1]
             for t in range(ticks):
                 draw = iload(&block.draws[t][lane]) & isplat(INT32_MAX)
                 end, next0, next1 = isplat(offered), used0, used1
                 arrived, departed = zero, iless(draw, end)
                 for k in range(size):
-                    call, entry = &calls[k], &entries[k]
+                    entry = &entries[k]
                     x = entry.x
-                    fits = iequal((used0 + call.need[0]) & guard0, zero)
+                    fits = iequal((used0 + entry.need[0]) & guard0, zero)
                     if wide:
-                        fits &= iequal((used1 + call.need[1]) & guard1, zero)
-                    below = iless(draw, call.arrival_end)
+                        fits &= iequal((used1 + entry.need[1]) & guard1, zero)
+                    below = iless(draw, entry.arrival_end)
                     up, arrived = below & ~arrived & fits, below
                     end += entry.active
                     below = iless(draw, end)
                     down, departed = below & ~departed, below
                     entry.x = x + (down - up)
-                    entry.active += isigned(call.departure, up, down)
-                    next0 += isigned(call.need[0], up, down)
+                    entry.active += isigned(entry.departure, up, down)
+                    next0 += isigned(entry.need[0], up, down)
                     if wide:
-                        next1 += isigned(call.need[1], up, down)
+                        next1 += isigned(entry.need[1], up, down)
                     entry.area += x
                     entry.square += isquare(x)
                     entry.hits += fits
@@ -252,7 +249,6 @@ cdef class Jobs(Lanes):
         cdef Entry *source[ROUTES]
         cdef Entry *target[ROUTES]
         cdef ints length[ROUTES]
-        cdef ints servers[ENTRIES]
         cdef Entry *station
         cdef int k, t, part, lane, size = self.size, routes = <int> self.length.shape[0]
         cdef ints zero = isplat(0), draw, end, events, below, passed, moved
@@ -265,12 +261,12 @@ cdef class Jobs(Lanes):
             entries[size].active = isplat(1)
             load_entries(entries, size, block, lane)
             for k in range(size):
-                servers[k] = isplat(self.servers[k])
+                entries[k].servers = isplat(self.servers[k])
             for t in range(ticks):
                 draw = iload(&block.draws[t][lane]) & isplat(INT32_MAX)
                 for k in range(size):
                     station = &entries[k]
-                    station.active = imin(station.x, servers[k])
+                    station.active = imin(station.x, station.servers)
                     station.area += station.x
                     station.hits += station.active
                 end = passed = zero
