@@ -6,11 +6,12 @@
     noise.draw(count, seed, *index)      # (count, width), column-major; the same for the same index
 
 Observed rows are drawn with replacement. They are all the evidence there is, so error bars must
-follow `len(noise.rows)`: `noise.split` sets some of them aside.
+follow `len(noise.rows)`: `noise.split` sets some of them aside. Where they are `noise.dependent`,
+error bars must also follow their order, which `noise.in_order` restores after a shuffle.
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,17 +19,21 @@ import numpy as np
 from qcore import _checks as check
 from qcore._errors import warn
 from qcore._kernels.common import draws
+from qcore._stats.dependence import is_dependent
 from qcore._stats.laws import Law, SciPyLaw, as_law, as_laws, is_law
 from qcore._stats.samplers import SUPPLIED, UNIFORM, Samplers
 from qcore._stats.seeds import generator_state, numpy_generator
-from qcore._types import Floats
+from qcore._types import Floats, Ints
 
 _STANDARD_UNIFORM = np.array([UNIFORM, 0, 0, 0, 0, 0], np.int64)
 _SUSPICIOUS = 30  # a list of this many plain numbers is more likely data than constants
+# Dependent rows are held out in this many runs. Chosen: enough to span a slow cycle or a trend, and
+# few enough that the search sees the neighbours of hardly any held row.
+_HELD_RUNS = 8
 
 
 class Noise:
-    """Independent rows of `width` finite numbers."""
+    """Rows of `width` finite numbers."""
 
     name: str
     example: Floats
@@ -37,6 +42,15 @@ class Noise:
     @property
     def width(self) -> int:
         return len(self.example)
+
+    @cached_property
+    def dependent(self) -> bool:
+        """Whether it has observed rows, and these resemble their neighbours."""
+        return self.rows is not None and is_dependent(self.rows)
+
+    def in_order(self, count: int) -> Floats | None:
+        """If it is a shuffle of dependent rows, return its first `count` in the order of time."""
+        return None
 
     def draw(self, count: int, seed: int, *index: int) -> Floats:
         """Return `count` rows, from the stream that `seed` and `index` address."""
@@ -105,8 +119,9 @@ class Observed(Noise):
 
     rows: Floats
 
-    def __init__(self, rows: Floats, name: str) -> None:
+    def __init__(self, rows: Floats, name: str, times: Ints | None = None) -> None:
         self.name, self.rows, self.example = name, check.frozen(np.asfortranarray(rows)), rows[0]
+        self._times = times  # where each row stood, if they are dependent and were shuffled
 
     def _identity(self) -> object:
         return self.rows
@@ -119,13 +134,27 @@ class Observed(Noise):
         return np.take(self.rows.T, picks, axis=1).T
 
     def split(self, held: int, seed: int, *index: int) -> tuple[Noise, Noise]:
-        """Both parts come in random order."""
-        search, aside = np.split(self.shuffled(seed, *index).rows, [-held])
-        return Observed(search, self.name), Observed(aside, self.name)
+        """Both parts come in random order. Dependent rows are held out in runs of neighbours."""
+        count = len(self.rows)
+        order = numpy_generator(seed, *index).permutation(count)
+        if self.dependent:
+            phases = np.arange(count) * _HELD_RUNS % count  # a sawtooth, whose tops are held
+            aside = np.zeros(count, bool)
+            aside[np.argsort(phases, kind="stable")[-held:]] = True
+            order = order[np.argsort(aside[order], kind="stable")]
+        return self._picked(order[:-held]), self._picked(order[-held:])
 
     def shuffled(self, seed: int, *index: int) -> "Observed":
-        order = numpy_generator(seed, *index).permutation(len(self.rows))
-        return Observed(np.take(self.rows.T, order, axis=1).T, self.name)
+        return self._picked(numpy_generator(seed, *index).permutation(len(self.rows)))
+
+    def in_order(self, count: int) -> Floats | None:
+        if self._times is None:
+            return None
+        return np.take(self.rows.T, np.argsort(self._times[:count]), axis=1).T
+
+    def _picked(self, order: Ints) -> "Observed":
+        rows = np.take(self.rows.T, order, axis=1).T
+        return Observed(rows, self.name, order if self.dependent else None)
 
 
 class Drawn(Noise):

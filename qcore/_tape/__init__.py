@@ -45,6 +45,7 @@ from qcore._tape.derivatives.differences import Stencil
 from qcore._tape.derivatives.reverse_mode import gradient
 from qcore._tape.functions.base import Function, Record
 from qcore._tape.functions.joined import join
+from qcore._tape.functions.poles import crosses_a_pole
 from qcore._tape.functions.stored import restore
 from qcore._tape.functions.traced import Traced
 from qcore._tape.graph.nodes import ONE, ZERO, Graph, TapeTooLongError
@@ -68,6 +69,7 @@ __all__ = [
     "TapeTooLongError",
     "Traced",
     "UntraceableError",
+    "crosses_a_pole",
     "gradient",
     "join",
     "record",
