@@ -98,7 +98,8 @@ def _zoom(along: Callable[[Floats], Floats], column: int, low: float, high: floa
         peak = int(np.nanargmax(abs(values)))
         if len(seen) >= _ZOOMS and (peak or times[0]):
             break
-    if seen[-1] < _GROWN * min(seen) or peak in (0, _INTERVALS):
+    stands_out = abs(values[[0, -1]] - values[peak]).min() > abs(values[peak]) / 2
+    if seen[-1] < _GROWN * min(seen) or not stands_out:
         return None
     turn = int(np.sign(values[peak - 1]) - np.sign(values[peak + 1])) // 2
     return _Pole(column, float(times[peak]), turn)
