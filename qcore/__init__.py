@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from qcore._config import show_config
 from qcore._errors import InputError
+from qcore._stats.delay import Delay
 from qcore._stats.estimate import Estimate
 from qcore._stats.laws import Empirical, Exponential, Poisson
 from qcore._stats.modulated import Modulated
@@ -25,6 +26,7 @@ __all__ = [
     "Ball",
     "Box",
     "Budget",
+    "Delay",
     "Empirical",
     "Estimate",
     "Exponential",

@@ -11,6 +11,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from qcore import _checks as check
+
 Duration: TypeAlias = "str | float | timedelta | np.timedelta64"
 
 SECOND = 10**9
@@ -54,6 +56,18 @@ def unit_named(word: str) -> str | None:
 def seconds(duration: Duration, name: str) -> float:
     """Return a positive duration, however long, in seconds."""
     return float(_exact(duration, name) / SECOND)
+
+
+def time_span(duration: Duration, name: str, *, infinite: bool = False) -> float:
+    """As `seconds`, but it may be 0, and where allowed infinite: the number, "inf" or "never"."""
+    if isinstance(duration, str):
+        text = duration.strip().lower()
+        if infinite and text in ("inf", "never"):
+            return math.inf
+        return 0.0 if text and _parse(text) == 0 else seconds(duration, name)
+    if isinstance(duration, timedelta | np.timedelta64):
+        return seconds(duration, name) if duration else 0.0
+    return check.number(duration, name, low=0, infinite=infinite)
 
 
 def nanoseconds(duration: Duration, name: str) -> int:
