@@ -109,6 +109,34 @@ def _three_links(state, horizon):
     return events, np.array([full0, full1, full2, full3]) / clock
 
 
+@njit(fastmath=True)
+def _three_links_counted(state, horizon):
+    """Blocking follows from the frequencies, so the loop keeps nothing else."""
+    a, b, c, d = state[0], state[1], state[2], state[3]
+    n0 = n1 = n2 = n3 = events = 0
+    clock, visits, stays = 0.0, np.zeros((21, 21, 21, 21), np.uint32), 1 / (35 + np.arange(81.0))
+    while clock < horizon:
+        bits, a, b, c, d = _xoshiro(a, b, c, d)
+        calls = n0 + n1 + n2 + n3
+        pick = np.int64(bits >> uint64(32)) * (35 + calls) >> 32
+        fits0, fits1, fits2 = n0 + n3 < 20, n1 + n3 < 20, n2 + n3 < 20
+        clock, events = clock + stays[uint64(calls)], events + 1
+        visits[uint64(n0), uint64(n1), uint64(n2), uint64(n3)] += 1
+        e0, e1, e2 = pick >= 35 + n0, pick >= 35 + n0 + n1, pick >= 35 + n0 + n1 + n2
+        n0 += ((pick < 10) & fits0) - (pick >= 35) + e0
+        n1 += ((pick >= 10) & (pick < 20) & fits1) - e0 + e1
+        n2 += ((pick >= 20) & (pick < 30) & fits2) - e1 + e2
+        n3 += ((pick >= 30) & (pick < 35) & fits0 & fits1 & fits2) - e2
+    return events, visits
+
+
+def tuned_frequencies(horizon, states):
+    """Events, and the share of time in each of the three-link network's `states`."""
+    events, visits = _three_links_counted(_state(), float(horizon))
+    time = visits[tuple(states.T)] / (35 + states.sum(axis=1))
+    return events, time / time.sum()
+
+
 def tuned_loss(case, horizon):
     """Events and blocking, without a branch, and with each holding time replaced by its mean."""
     return {"Erlang loss": _erlang, "three links": _three_links}[case](_state(), float(horizon))

@@ -64,6 +64,18 @@ cdef inline int64_t take_route(
             return least
 
 
+cdef inline bint take_packed(
+    const int32_t *need, ints *used, const int32_t *guard, int64_t arrives
+) noexcept nogil:
+    """The same for links that are bit fields, as in lockstep.pyx. True if one is now overfull."""
+    cdef ints arrival = isplat(<int32_t> arrives), carried = isplat(0)
+    cdef int v
+    for v in range(WORDS // INTS_WIDTH):
+        used[v] += isigned(iload(need + v * INTS_WIDTH), arrival, ~arrival)
+        carried |= used[v] & iload(guard + v * INTS_WIDTH)
+    return ioverlap(carried, carried)
+
+
 cdef struct Ticks:  # one block
     int64_t count, places
     int64_t choice[DRAWS]
@@ -81,10 +93,15 @@ cdef class LiveCalls(Links):
     to foresee. Each choice is a place in `calls`: from 0 on, the list; at -1 - k, an arrival of
     class k; at -1 - size - k, a probe, which only sees whether a rare class would be blocked.
     Calls of class k end at `keep[k]` times `fastest`, and a tick visits about `cost` links.
+
+    Where all links fit in WORDS words, `packed` replaces the stages: an event then adds one row to
+    a few registers, and stores nothing that the next must wait for.
     """
 
     cdef const double[::1] cells, keep
-    cdef const int32_t[:, ::1] stages
+    cdef const int32_t[:, ::1] stages, packed
+    cdef const int32_t[::1] guard
+    cdef int32_t[::1] used
     cdef int32_t[::1] places
     cdef int32_t *calls
     cdef int64_t live, cost
@@ -95,6 +112,9 @@ cdef class LiveCalls(Links):
         cdef int64_t k, _call, live = int(state["x"].sum())
         Links.__init__(self, tables["routes"], state)
         self.stages, self.cost = tables["stages"], EVENT + tables["cost"]
+        self.packed, self.guard = tables["packed"], tables["guard"]
+        self.used = (tables["empty"] + state["x"][0].astype(np.int32) @ tables["packed"]
+                     if self.packed.shape[0] else tables["empty"])
         self.cells, self.offered = tables["cells"], tables["offered"]
         self.keep, self.fastest = tables["keep"], tables["fastest"]
         self.bits = (len(tables["cells"]) // 3).bit_length() - 1
@@ -120,7 +140,7 @@ cdef class LiveCalls(Links):
             self.choose(&ticks)
             if self.size > 2048:  # the tables outgrow the nearest caches
                 self.fetch(&ticks)
-            played = self.play(&ticks)
+            played = self.play(&ticks, True) if self.packed.shape[0] else self.play(&ticks, False)
             reached = self.tally(&ticks, played)
             self.work += self.cost * played
             self.clock = min(reached, until)
@@ -150,40 +170,56 @@ cdef class LiveCalls(Links):
             prefetch(&self.stages[k, 0])
             prefetch(self.entries + k)
 
-    cdef int64_t play(self, Ticks *ticks) noexcept nogil:
+    cdef inline int64_t play(self, Ticks *ticks, bint packed) noexcept nogil:
         """Returns the ticks played, which are fewer if the calls outgrow their places."""
         cdef const Stage *stages = <const Stage *> &self.stages[0, 0]
+        cdef const int32_t *needs = &self.packed[0, 0] if packed else NULL
+        cdef int32_t guard[WORDS]
+        cdef ints used[WORDS]
         cdef int64_t *room = &self.room[0]
         cdef int32_t *calls = self.calls
         cdef int64_t i = -1, live = self.live, k, choice, arrives, step, top, swap
-        cdef bint overfull
-        while (i := i + 1) < ticks.count and live <= ticks.places:
+        cdef int64_t count = ticks.count, places = ticks.places, size = self.size
+        cdef bint overfull, thinned = self.keep.shape[0] > 0
+        cdef int v
+        for v in range(WORDS // INTS_WIDTH):
+            used[v] = iload(&self.used[v * INTS_WIDTH])
+            istore(guard + v * INTS_WIDTH, iload(&self.guard[v * INTS_WIDTH]))
+        while (i := i + 1) < count and live <= places:
             choice = ticks.choice[i]
-            if choice >= live or (self.keep.shape[0] and self.stays(choice)):
+            if choice >= live or (thinned and self.stays(choice)):
                 ticks.changed[i] = ticks.step[i] = 0
                 self.events -= 1
                 continue
             k, arrives = calls[choice], choice >> 63  # -1 for an arrival, else 0
             step = -1 - 2 * arrives
             ticks.changed[i], ticks.step[i] = <int32_t> k, <int32_t> step
-            overfull = take_route(stages, k, room, step) < 0
-            if overfull or choice + self.size < 0:
-                take_route(stages, k, room, -1)
+            if packed:
+                overfull = take_packed(needs + k * WORDS, used, guard, arrives)
+            else:
+                overfull = take_route(stages, k, room, step) < 0
+            if overfull or choice + size < 0:
+                if packed:
+                    take_packed(needs + k * WORDS, used, guard, 0)
+                else:
+                    take_route(stages, k, room, -1)
                 ticks.step[i] = 0
                 self.entries[k].trials += 1
                 self.entries[k].hits += overfull
-                self.events -= choice + self.size < 0
+                self.events -= choice + size < 0
                 continue
             # An arrival is copied to the top of the list; the top is copied over a departure.
             top = live - 1 - arrives
             swap = (choice ^ top) & arrives
             calls[choice ^ swap] = calls[top ^ swap]
             live += step
+        for v in range(WORDS // INTS_WIDTH):
+            istore(&self.used[v * INTS_WIDTH], used[v])
         self.live = live
         self.events += i
         return i
 
-    cdef bint stays(self, int64_t choice) noexcept nogil:
+    cdef inline bint stays(self, int64_t choice) noexcept nogil:
         return choice >= 0 and next_uniform(self.g) > self.keep[self.calls[choice]]
 
     cdef double tally(self, const Ticks *ticks, int64_t played) noexcept nogil:

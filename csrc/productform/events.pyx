@@ -13,6 +13,7 @@ from elementary cimport own_exp, own_log, vlog
 from generator cimport (
     Generator, fill_words, next_uniform, next_word, to_index, to_uniform, vto_uniform,
 )
+from int_lanes cimport INTS_WIDTH, iload, ints, ioverlap, isigned, isplat, istore
 from lanes cimport WIDTH, uload, vstore
 from samplers cimport AliasCell, from_alias, next_poisson
 
@@ -22,6 +23,7 @@ import numpy as np
 cdef enum:
     DRAWS = 128  # events drawn at once: chosen, so that a block stays in the nearest cache
     STAGE = 6  # links: with `need` and `onward` they fill 32 bytes
+    WORDS = 32  # of packed links: they fit in the registers of every instruction set
     WORK = 8_000_000  # in one call, in units of about a link visited: chosen for some 20 ms
     EVENT = 8  # chosen: the work of an event, apart from its route
 

@@ -32,6 +32,18 @@ INLINE ints isigned(ints a, ints plus, ints minus) {
 #endif
 }
 
+/* Whether a and b share a set bit in any lane. */
+INLINE int ioverlap(ints a, ints b) {
+#if defined(__AVX512F__)
+    return _mm512_test_epi32_mask((__m512i)a, (__m512i)b) != 0;
+#elif defined(__AVX2__)
+    return !_mm256_testz_si256((__m256i)a, (__m256i)b);
+#else
+    uvec both = (uvec)(a & b);
+    return (both[0] | both[1]) != 0;
+#endif
+}
+
 /* For a from 0 to 2^15 - 1, where multiplying 16-bit halves is enough, and quicker. */
 INLINE ints isquare(ints a) {
 #if defined(__AVX512F__)

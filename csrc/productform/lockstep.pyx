@@ -9,23 +9,12 @@ cimport cython
 from libc.stdint cimport INT32_MAX, int32_t, int64_t, uint8_t, uint64_t
 
 from generator cimport Generator, fill_words, next_uniform
+from int_lanes cimport (
+    INTS_WIDTH, iequal, iless, iload, imin, ints, isigned, isplat, isquare, istore,
+)
 cimport lanes  # no-cython-lint: it asks for a build for each instruction set
 
 import numpy as np
-
-
-cdef extern from "int_lanes.h" nogil:
-    enum: INTS_WIDTH
-    ctypedef int32_t ints
-
-    ints iload(const void *p)
-    void istore(void *p, ints x)
-    ints isplat(int32_t x)
-    ints iless(ints a, ints b)
-    ints iequal(ints a, ints b)
-    ints imin(ints a, ints b)
-    ints isigned(ints a, ints plus, ints minus)
-    ints isquare(ints a)
 
 
 cdef enum:
@@ -83,17 +72,30 @@ cdef inline int32_t rounded(Generator *g, double length) noexcept nogil:
     return <int32_t>(length + next_uniform(g))
 
 
-cdef void count_codes(
-    Block *block, int ticks, const int32_t *ranks, uint8_t *few, double *visits, int64_t states
-) noexcept nogil:
-    """Counts go into bytes, which stay in the cache, and carry over into `visits`."""
-    cdef int64_t t, lane, cell
-    for t in range(ticks):
+cdef struct Counts:  # of the ticks in each state
+    uint8_t *few  # [lane, code]: bytes stay in the cache, and carry over into `visits`
+    double *visits  # [lane, rank]
+    const int32_t *ranks  # of the codes
+    int64_t codes, states  # from lane to lane; no codes where the lanes share a row
+
+
+cdef void count_codes(const Block *block, int64_t ticks, Counts counts) noexcept nogil:
+    cdef int64_t t, lane, code
+    cdef uint8_t *few
+    cdef const int32_t *codes = &block.codes[0][0]
+    if counts.codes == 0:
+        for t in range(ticks * LANES):
+            code = codes[t]
+            counts.few[code] += 1
+            if counts.few[code] == 0:
+                counts.visits[counts.ranks[code]] += 256
+        return
+    for t in range(ticks):  # lane by lane, each count would wait for the last
         for lane in range(LANES):
-            cell = lane * states + ranks[block.codes[t][lane]]
-            few[cell] += 1
-            if few[cell] == 0:
-                visits[cell] += 256
+            few, code = counts.few + lane * counts.codes, block.codes[t][lane]
+            few[code] += 1
+            if few[code] == 0:
+                counts.visits[lane * counts.states + counts.ranks[code]] += 256
 
 
 cdef class Lanes:
@@ -107,8 +109,9 @@ cdef class Lanes:
     def run(self, dict chains, int64_t ticks, dict record):
         """Advance x[lane, entry], add to sums[lane, row, entry] and return the number of events.
 
-        Unless it is empty, visits[lane, ranks[x @ radix]] counts the ticks in each state, and
-        trail[lane, i] gets the state after (i + 1) * spacing ticks.
+        Unless it is empty, visits[lane, ranks[x @ radix]] counts the ticks in each state; with a
+        single row, those of all lanes. trail[lane, i] gets the state after (i + 1) * spacing
+        ticks.
         """
         cdef uint64_t[::1] generator = chains["generator"]
         cdef double[:, ::1] x = chains["x"], visits = record["visits"]
@@ -121,8 +124,14 @@ cdef class Lanes:
         cdef int count, k, lane, row
         cdef bint coded = visits.shape[1] > 0
         cdef int32_t *draws = &block.draws[0][0]
-        cdef int64_t state, states = visits.shape[1]
-        cdef uint8_t[:, ::1] few = np.zeros((LANES, states), np.uint8)
+        cdef const int32_t[::1] codes = record["codes"]
+        cdef uint8_t[:, ::1] few = np.zeros((visits.shape[0], ranks.shape[0]), np.uint8)
+        cdef int64_t state
+        cdef Counts counts
+        if coded:
+            counts.few, counts.visits, counts.ranks = &few[0, 0], &visits[0, 0], &ranks[0]
+            counts.codes = ranks.shape[0] if visits.shape[0] > 1 else 0
+            counts.states = visits.shape[1]
         with nogil:
             for k in range(self.size):
                 block.radix[k] = radix[k] if coded else 0
@@ -140,7 +149,7 @@ cdef class Lanes:
                         for k in range(self.size):
                             sums[lane, row, k] += block.sums[row][k][lane]
                 if coded:
-                    count_codes(&block, count, &ranks[0], &few[0, 0], &visits[0, 0], states)
+                    count_codes(&block, count, counts)
                 if taken < trail.shape[1] and done == (taken + 1) * spacing:
                     for lane in range(LANES):
                         for k in range(self.size):
@@ -149,10 +158,55 @@ cdef class Lanes:
             for k in range(self.size):
                 for lane in range(LANES):
                     x[lane, k] = block.x[k][lane]
-            for lane in range(LANES):
-                for state in range(states):
-                    visits[lane, state] += few[lane, state]
+            for lane in range(visits.shape[0]):
+                for state in range(codes.shape[0]):
+                    visits[lane, state] += few[lane, codes[state]]
         return events
+
+
+cdef struct Links:
+    ints offered  # the end of the arrivals' stretches
+    ints used[2]  # unless the links need both words, the second is the state's code
+    ints guard[2]
+
+
+cdef inline void tick_calls(
+    Entry *entries, int size, const Links *links, Block *block, int lane, int ticks,
+    bint wide, bint coded,
+) noexcept nogil:
+    cdef Entry *entry
+    cdef int k, t
+    cdef ints zero = isplat(0), guard0 = links.guard[0], guard1 = links.guard[1]
+    cdef ints used0 = links.used[0], used1 = links.used[1], events = zero
+    cdef ints next0, next1, draw, end, x, arrived, departed, below, fits, up, down
+    for t in range(ticks):
+        draw = iload(&block.draws[t][lane]) & isplat(INT32_MAX)
+        end, next0, next1 = links.offered, used0, used1
+        arrived, departed = zero, iless(draw, end)
+        for k in range(size):
+            entry = &entries[k]
+            x = entry.x
+            fits = iequal((used0 + entry.need[0]) & guard0, zero)
+            if wide:
+                fits &= iequal((used1 + entry.need[1]) & guard1, zero)
+            below = iless(draw, entry.arrival_end)
+            up, arrived = below & ~arrived & fits, below
+            end += entry.active
+            below = iless(draw, end)
+            down, departed = below & ~departed, below
+            entry.x = x + (down - up)
+            entry.active += isigned(entry.departure, up, down)
+            next0 += isigned(entry.need[0], up, down)
+            if wide or coded:
+                next1 += isigned(entry.need[1], up, down)
+            entry.area += x
+            entry.square += isquare(x)
+            entry.hits += fits
+        used0, used1 = next0, next1
+        events -= departed
+        if coded:
+            istore(&block.codes[t][lane], state_code(entries, size) if wide else used1)
+    istore(&block.events[lane], events)
 
 
 @cython.final
@@ -177,56 +231,35 @@ cdef class Calls(Lanes):
     cdef void tick(self, Block *block, Generator *g, int ticks, bint coded) noexcept nogil:
         cdef Entry entries[ENTRIES]
         cdef Entry *entry
-        cdef int k, t, part, lane, size = self.size
-        cdef int32_t offered = 0
+        cdef int k, part, lane, size = self.size
         cdef bint wide = self.guard[1] != 0
-        cdef ints zero = isplat(0), guard0 = isplat(self.guard[0]), guard1 = isplat(self.guard[1])
-        cdef ints used0, used1, next0, next1, draw, end, events, x
-        cdef ints arrived, departed, below, fits, up, down
+        cdef Links links
+        links.offered = isplat(0)
+        links.guard[0], links.guard[1] = isplat(self.guard[0]), isplat(self.guard[1])
         for k in range(size):
-            offered += rounded(g, self.arrival[k])
-            entries[k].arrival_end = isplat(offered)
-            entries[k].departure = isplat(rounded(g, self.departure[k]))
-            entries[k].need[0] = isplat(self.need[k, 0])
-            entries[k].need[1] = isplat(self.need[k, 1])
+            entry = &entries[k]
+            links.offered += isplat(rounded(g, self.arrival[k]))
+            entry.arrival_end = links.offered
+            entry.departure = isplat(rounded(g, self.departure[k]))
+            entry.need[0] = isplat(self.need[k, 0])
+            entry.need[1] = isplat(self.need[k, 1] if wide else block.radix[k])
         for part in range(LANES // INTS_WIDTH):
             lane = part * INTS_WIDTH
-            used0, used1, events = isplat(self.empty[0]), isplat(self.empty[1]), zero
+            links.used[0], links.used[1] = isplat(self.empty[0]), isplat(self.empty[1])
             load_entries(entries, size, block, lane)
             for k in range(size):
                 entry = &entries[k]
                 entry.active = entry.x * entry.departure
                 entry.hits = isplat(ticks)  # each tick in which the class fits takes one off
-                used0 += entry.x * entry.need[0]
-                used1 += entry.x * entry.need[1]
-            for t in range(ticks):
-                draw = iload(&block.draws[t][lane]) & isplat(INT32_MAX)
-                end, next0, next1 = isplat(offered), used0, used1
-                arrived, departed = zero, iless(draw, end)
-                for k in range(size):
-                    entry = &entries[k]
-                    x = entry.x
-                    fits = iequal((used0 + entry.need[0]) & guard0, zero)
-                    if wide:
-                        fits &= iequal((used1 + entry.need[1]) & guard1, zero)
-                    below = iless(draw, entry.arrival_end)
-                    up, arrived = below & ~arrived & fits, below
-                    end += entry.active
-                    below = iless(draw, end)
-                    down, departed = below & ~departed, below
-                    entry.x = x + (down - up)
-                    entry.active += isigned(entry.departure, up, down)
-                    next0 += isigned(entry.need[0], up, down)
-                    if wide:
-                        next1 += isigned(entry.need[1], up, down)
-                    entry.area += x
-                    entry.square += isquare(x)
-                    entry.hits += fits
-                used0, used1 = next0, next1
-                events -= departed
-                if coded:
-                    istore(&block.codes[t][lane], state_code(entries, size))
-            istore(&block.events[lane], events)
+                links.used[0] += entry.x * entry.need[0]
+                links.used[1] += entry.x * entry.need[1]
+            # Constant flags let the compiler drop what each of the usual cases does not need.
+            if wide:
+                tick_calls(entries, size, &links, block, lane, ticks, True, coded)
+            elif coded:
+                tick_calls(entries, size, &links, block, lane, ticks, False, True)
+            else:
+                tick_calls(entries, size, &links, block, lane, ticks, False, False)
             store_entries(entries, size, block, lane)
 
 

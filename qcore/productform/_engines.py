@@ -37,6 +37,7 @@ class ChainState(TypedDict):
     events: float
     due: float  # until the next snapshot
     done: NotRequired[bool]
+    batch: NotRequired[int]  # if set, a row of `visits` holds so many ticks of all the chains
     # Of the snapshots, with y = x - origin and the features f = y or (y, blocked):
     origin: NotRequired[Floats]
     taken: NotRequired[int]
@@ -96,17 +97,21 @@ class LockstepEngine(Engine):
         self, state: ChainState, left: float, listing: Listing | None, trail: Floats, spacing: float
     ) -> tuple[float, int]:
         ticks, taken = int(min(left, self.chunk)), 0
+        visits = state["visits"] if listing else np.zeros((LANES, 0))
+        if listing and "batch" in state:
+            row = (int(left) - 1) // state["batch"]
+            ticks, visits = min(ticks, int(left) - row * state["batch"]), visits[row : row + 1]
         if trail.shape[1]:  # end on a snapshot, so that the next chunk keeps the beat
             taken = min(trail.shape[1], ticks // int(spacing))
             ticks = taken * int(spacing) or ticks
         index = listing.dense if listing else None
-        radix, ranks = index or (np.zeros(0, np.int32),) * 2
-        visits = state["visits"] if index else np.zeros((LANES, 0))
+        radix, codes, ranks = index or (np.zeros(0, np.int32),) * 3
         state["events"] += self.kernel().run(
             state,
             ticks,
             {
                 "radix": radix,
+                "codes": codes,
                 "ranks": ranks,
                 "visits": visits,
                 "trail": trail,

@@ -37,13 +37,14 @@ class Listing:
                 return {"weights": weights, "keys": keys, "slots": events.hash_table(keys, bits)}
 
     @cached_property
-    def dense(self) -> tuple[Int32s, Int32s] | None:
-        """A mixed radix and the row of each number in it, if such a table is small."""
+    def dense(self) -> tuple[Int32s, Int32s, Int32s] | None:
+        """A mixed radix, each state's number in it and each number's row, if those are few."""
         shape = [int(column.max()) + 1 for column in self.states.T]
         codes = math.prod(shape)
         if codes > _MOST_CODES or len(self.states) > _MOST_DENSE:
             return None
         radix = codes // np.cumprod(shape)
         ranks = np.full(codes, len(self.states), np.int32)
-        ranks[self.states @ radix] = np.arange(len(self.states))
-        return radix.astype(np.int32), ranks
+        numbers = self.states @ radix
+        ranks[numbers] = np.arange(len(self.states))
+        return radix.astype(np.int32), numbers.astype(np.int32), ranks

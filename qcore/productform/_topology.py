@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,17 @@ from qcore.productform._network import most_listed, too_many_to_list
 
 _STAGE = 6  # STAGE in events.pyx
 _BLOCK = 1 << 18  # chosen: cells in one block of states
+WORDS = 32  # as in events.pyx
+_WORD_BITS = 31  # the sign bit stays clear
+_MOST_PACKED = 4096  # chosen: classes whose rows of words fill 512 kB, a common second cache
+
+
+class Packed(NamedTuple):
+    """A link's field counts its used units, so that one too many carries into its guard bit."""
+
+    need: Int32s  # [class, word]
+    empty: Int32s
+    guard: Int32s
 
 
 class Links:
@@ -81,21 +92,35 @@ class Links:
         return start, self.owner[order], self.need[order]
 
     @cached_property
-    def packed(self) -> tuple[Int32s, Int32s, Int32s] | None:
-        """The needs, the empty links and the guard bits as fields of two words, if they fit."""
-        need, words = np.zeros((self.size, 2), np.int32), np.zeros((2, 2), np.int32)
-        filled = [0, 0]
-        for link in np.unique(self.link):
-            capacity, hops = int(self.capacity[link]), self.link == link
-            bits = max(capacity, int(self.need[hops].max())).bit_length()
-            word = 0 if filled[0] + bits < 31 else 1
-            shift = filled[word]
-            if shift + bits >= 31:
+    def in_two_words(self) -> Packed | None:
+        return self._packed(2)
+
+    @cached_property
+    def in_registers(self) -> Packed | None:
+        return self._packed(WORDS) if self.size <= _MOST_PACKED else None
+
+    def _packed(self, words: int) -> Packed | None:
+        """The links as bit fields of so many words, by first fit, if they fit."""
+        largest = np.zeros_like(self.capacity)
+        np.maximum.at(largest, self.link, self.need)
+        links = np.flatnonzero(largest)
+        if len(links) > words * _WORD_BITS // 2:
+            return None
+        word, shift = np.zeros((2, len(largest)), np.int64)
+        filled, (empty, guard) = [0] * words, np.zeros((2, words), np.int32)
+        for link in links:
+            capacity = int(self.capacity[link])
+            bits = max(capacity, int(largest[link])).bit_length()
+            at = next((w for w in range(words) if filled[w] + bits < _WORD_BITS), None)
+            if at is None:
                 return None
-            need[self.owner[hops], word] += (self.need[hops] << shift).astype(np.int32)
-            words[:, word] += [((1 << bits) - 1 - capacity) << shift, 1 << bits << shift]
-            filled[word] += bits + 1
-        return need, words[0], words[1]
+            word[link], shift[link] = at, filled[at]
+            empty[at] += ((1 << bits) - 1 - capacity) << filled[at]
+            guard[at] += 1 << bits << filled[at]
+            filled[at] += bits + 1
+        need = np.zeros((self.size, words), np.int32)
+        np.add.at(need, (self.owner, word[self.link]), self.need << shift[self.link])
+        return Packed(need, empty, guard)
 
     def _walker(self) -> productform_exact.Routes:
         return productform_exact.Routes(self.routes)

@@ -35,6 +35,9 @@ class _Descent(TypedDict):
 class _LiveCalls(TypedDict):
     routes: RouteTable
     stages: _Int32s
+    packed: _Int32s  # the needs, a row of words for each class, or no rows
+    empty: _Int32s
+    guard: _Int32s
     cells: Floats  # an alias table of arrivals and probes
     offered: float  # their total rate
     keep: Floats

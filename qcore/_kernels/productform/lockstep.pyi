@@ -10,7 +10,8 @@ _Int32s: TypeAlias = NDArray[np.int32]
 
 class _Record(TypedDict):
     radix: _Int32s
-    ranks: _Int32s
+    codes: _Int32s  # of the listed states
+    ranks: _Int32s  # of the codes
     visits: Floats
     trail: Floats
     spacing: int

@@ -26,6 +26,8 @@ _LONG_TAIL = 1.5  # chosen: the most by which a queue's limit is widened
 class FinalCheck(Averages):
     """A simulation of at most `budget`, warm-up and all. It keeps sums for the jackknife."""
 
+    batches = False  # a group's frequencies must come from the same chains as its sums
+
     def __init__(self, model: Network, budget: float, seed: int, listing: Listing | None) -> None:
         plans = (plan(model, budget * share, listing) for share in (1, 0.9, 0.75, 0.5))
         fitting = next(p for p in plans if p.chains * (p.length + p.warm_up) <= budget * 1.000001)

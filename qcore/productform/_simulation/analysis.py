@@ -16,6 +16,7 @@ from qcore.productform._averages import (
 from qcore.productform._engines import (
     AREA,
     HITS,
+    LANES,
     SQUARE,
     TRIALS,
     ChainState,
@@ -30,11 +31,24 @@ from qcore.productform._simulation.chains import Chains
 _LEAST_WARM_UP = 0.6  # of the model's usual one
 _MOST_BIAS = 0.4  # standard errors: a 95% interval then still covers 93%
 _LONG_TAIL = 4  # on the normal theory's variance of a covariance, for a queue
+_CACHED_STATES = 4000
+_BATCH = 500  # relaxation times: batch means then understate a variance by 0.2%
 _STATE_SPELL = 4  # events over which a visit to a state is likely to recur
 
 
 class Averages(Chains[Totals]):
     """Merges the chains' time averages into moments."""
+
+    batches = True  # whether the rows of frequencies may be batches of time
+
+    def start(self, index: int) -> ChainState:
+        """Sixteen large tables outgrow the cache, so a long run counts batches of time in turn."""
+        state, model = super().start(index), self.model
+        large = self.listing and len(self.listing.states) > _CACHED_STATES
+        long = self.plan.length > LANES * _BATCH * model._relaxation_time
+        if self.batches and large and long and self.engine.chains > 1 and not model._overloaded:
+            state["batch"] = math.ceil(self.length / LANES)
+        return state
 
     def summary(self, state: ChainState) -> Totals:
         sums = state["sums"] / self.length

@@ -16,7 +16,7 @@ from qcore.productform._engines import (
     EventEngine,
     LockstepEngine,
 )
-from qcore.productform._topology import Links
+from qcore.productform._topology import WORDS, Links, Packed
 
 # Rough costs in seconds. They are chosen, and are part of what a seed's answer depends on.
 _TREE_EVENT, _LIST_TICK = 60e-9, 25e-9
@@ -25,6 +25,7 @@ _MOST_LIVE = 3e6  # chosen: calls in the list, which each chunk builds afresh
 _PROBED = 16  # chosen: a class is tried at no less than the mean arrival rate over this
 _MOST_IN_LOCKSTEP = 4000  # calls of a class: 128 ticks of its square fit in 31 bits
 _NONE = np.zeros(0)
+_UNPACKED = Packed(np.zeros((0, WORDS), np.int32), *np.zeros((2, WORDS), np.int32))
 
 
 class Calls(NamedTuple):
@@ -67,6 +68,7 @@ def live_calls(calls: Calls) -> Engine | None:
     cells = draws.alias_table(np.arange(len(weights), dtype=np.float64), weights).ravel()
     offered = float(weights.sum())
     keep = service / quickest if service.min() < quickest else _NONE
+    packed = calls.links.in_registers or _UNPACKED
     stages, counts = calls.links.stages
     cost = 6 * float((counts * arrival).sum() / arrival.sum())
     kernel = partial(
@@ -74,6 +76,9 @@ def live_calls(calls: Calls) -> Engine | None:
         {
             "routes": calls.links.routes,
             "stages": stages,
+            "packed": packed.need,
+            "empty": packed.empty,
+            "guard": packed.guard,
             "cells": cells,
             "offered": offered,
             "keep": keep,
@@ -90,7 +95,7 @@ def lockstep_calls(calls: Calls) -> Engine | None:
     if (
         links.size > MAX_LOCKSTEP_ENTRIES
         or links.most.max() > _MOST_IN_LOCKSTEP
-        or links.packed is None
+        or links.in_two_words is None
     ):
         return None
     service = calls.service * (links.most > 0)
@@ -100,7 +105,7 @@ def lockstep_calls(calls: Calls) -> Engine | None:
     scale = (DRAW_RANGE - 2 - (links.most + 1).sum()) / total  # with room for rounding up
     if (service[service > 0] * scale < LEAST_LENGTH).any():
         return None
-    need, empty, guard = links.packed
+    need, empty, guard = links.in_two_words
     kernel = partial(
         lockstep.Calls,
         {
