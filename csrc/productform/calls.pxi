@@ -19,13 +19,11 @@ cdef class Links(Chain):
         for h in range(self.first[k], self.first[k + 1]):
             self.room[self.link[h]] -= <int64_t> self.x[k] * self.need[h]
 
-    def scatter(self, const double[::1] load):
-        """Fill an empty network: the classes in random order, each a Poisson number if it fits."""
-        cdef int64_t[::1] order = np.arange(self.size, dtype=np.int64)
-        cdef int64_t i, j, k, h
+    def scatter(self, const double[::1] load, const int64_t[::1] order):
+        """Fill an empty network: each class in turn gets a Poisson number, as far as it fits."""
+        cdef int64_t i, k, h
         for i in range(self.size):
-            j = i + to_index(next_word(self.g), self.size - i)
-            k, order[j] = order[j], order[i]
+            k = order[i]
             self.x[k] = next_poisson(self.g, min(load[k], 1e15))
             for h in range(self.first[k], self.first[k + 1]):
                 self.x[k] = min(self.x[k], <double> (self.room[self.link[h]] // self.need[h]))

@@ -10,9 +10,7 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from elementary cimport own_exp, own_log, vlog
-from generator cimport (
-    Generator, fill_words, next_uniform, next_word, to_index, to_uniform, vto_uniform,
-)
+from generator cimport Generator, fill_words, next_uniform, to_index, to_uniform, vto_uniform
 from int_lanes cimport INTS_WIDTH, iload, ints, ioverlap, isigned, isplat, istore
 from lanes cimport WIDTH, uload, vstore
 from samplers cimport AliasCell, from_alias, next_poisson

@@ -12,7 +12,9 @@ from qcore._stats.estimate import Estimate
 from qcore._types import Bools, Floats, Ints
 from qcore.productform._averages import TimeAverages
 from qcore.productform._engines import Engine, EventEngine
+from qcore.productform._labels import Names, aligned
 from qcore.productform._listing import Listing
+from qcore.productform._report import Report
 
 # Rates stay in this range, so that their products and ratios do not overflow.
 LEAST_RATE, MOST_RATE = 1e-60, 1e60
@@ -47,6 +49,9 @@ class Network(Model, abc.ABC):
     _scale_free: ClassVar[bool] = False  # a common factor on the rates changes no occupancy
     _independent: ClassVar[bool] = False  # the entries are independent queues without end
     _least_target: ClassVar[float] = 0
+    _undefined: ClassVar[tuple[str, ...]] = ()  # fields of a Report that mean nothing here
+    _labels = ("_names",)
+    _names: Names = None  # the user's, one for each rate
     rates: Floats
 
     # The shape
@@ -114,7 +119,7 @@ class Network(Model, abc.ABC):
 
     @abc.abstractmethod
     def _first_states(self, count: int, *address: int) -> Floats:
-        """So many independent states, a row each, seeded from `address`."""
+        """Up to so many states to start from, a row each, seeded from `address`."""
 
     @property
     def _warm_up(self) -> float:
@@ -175,15 +180,30 @@ class Network(Model, abc.ABC):
 
     # Helpers
 
+    def _rebuild(self, **fields: Any) -> None:
+        labels = {name: fields.pop(name) for name in self._labels if name in fields}
+        super()._rebuild(**fields)
+        self._set(**labels)
+
     def _variant(self, kept: tuple[str, ...], **changed: Any) -> Self:
         """A copy that shares its fields and the attributes in `kept`, and drops other caches."""
         other = object.__new__(type(self))
-        other._set(**{**{name: getattr(self, name) for name in self._fields + kept}, **changed})
+        shared = {name: getattr(self, name) for name in (*self._fields, *self._labels, *kept)}
+        other._set(**(shared | changed))
         return other
+
+    def _new_rates(self, rates: object, *, positive: bool) -> Floats:
+        ordered = aligned(rates, self._names, "rates")
+        return checked_rates(ordered, "rates", len(self.rates), positive=positive)
+
+    def _report(self, **fields: Any) -> Report:
+        names = None if self._names is None else (self._names,)
+        return Report(**fields, _names=names, _undefined=self._undefined)
 
     def _name(self, entries: Bools | Ints) -> str:
         """Such as "classes 0, 3 and 4"."""
-        numbers = [str(k) for k in (np.flatnonzero(entries) if entries.dtype == bool else entries)]
+        chosen = np.flatnonzero(entries) if entries.dtype == bool else entries
+        numbers = [repr(self._names[k]) if self._names else str(k) for k in chosen]
         if len(numbers) == 1:
             return f"{self._noun} {numbers[0]}"
         plural = {"class": "classes", "entry": "entries"}.get(self._noun, f"{self._noun}s")
@@ -205,7 +225,8 @@ def checked_rates(values: object, name: str, size: int | None, *, positive: bool
     extreme = rates[(rates > MOST_RATE) | ((rates > 0) & (rates < LEAST_RATE))]
     if extreme.size:
         raise ValueError(
-            f"{name} must lie between {LEAST_RATE:g} and {MOST_RATE:g}, but holds {extreme[0]:g}"
+            f"{name} must lie between {LEAST_RATE:g} and {MOST_RATE:g}, "
+            f"but holds {check.exact(extreme[0])}"
         )
     return rates
 

@@ -239,3 +239,47 @@ def test_a_variance_that_comes_from_rare_states_is_covered(model, time):
     for seed in range(6):
         report = pf.simulate(model, time=time, covariance=True, rng=seed)
         assert_agrees(report, truth, ["covariance"])
+
+
+def multipartite(*sides):
+    """CSMA in which each side, a (size, rate), conflicts with all the others."""
+    side = np.repeat(np.arange(len(sides)), [size for size, _ in sides])
+    return pf.CSMA(np.argwhere(side[:, None] < side), [sides[k][1] for k in side])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        multipartite((1, 1e6), (20, 1)),
+        multipartite((1, 1e12), (40, 1)),
+        multipartite((5, 100), (200, 0.1)),
+        multipartite((1, 1e12), (3, 1e5), (40, 1)),
+        pf.LossNetwork([30] + [1] * 60, 30, [1e13] + [0.5] * 60),
+    ],
+)
+def test_chains_start_in_every_well(model):
+    for seed in range(4):
+        with pytest.warns(UserWarning, match="mixes slowly"):
+            pf.simulate(model, time=1e3, rng=seed)
+
+
+def test_frequencies_counted_in_batches_of_time_have_honest_errors():
+    truth = pf.exact(THREE_LINKS, frequencies=True).frequencies.mean
+    found = pf.simulate(THREE_LINKS, time=3e5, frequencies=True, rng=1).frequencies
+    assert found.mean.sum() == pytest.approx(1)
+    often = truth > 1e-4
+    assert np.std((found.mean - truth)[often] / found.stderr[often]) == pytest.approx(1, abs=0.15)
+
+
+def test_links_in_registers_give_the_bits_of_links_in_memory(monkeypatch):
+    def run():
+        rng = np.random.default_rng(1)
+        demand = rng.integers(4, size=(50, 70)) * (rng.random((50, 70)) < 0.1)
+        model = pf.LossNetwork(demand, rng.integers(40, size=70), 2, 1 + np.arange(50) % 2)
+        return model._links.in_registers, pf.simulate(model, time=2e3, rng=1).to_dict()
+
+    monkeypatch.setattr(chains, "fastest", lambda model, *_: model._uniformized_engine())
+    packed, first = run()
+    monkeypatch.setattr("qcore.productform._topology._MOST_PACKED", 0)
+    assert packed
+    assert run() == (None, first)

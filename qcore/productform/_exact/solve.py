@@ -29,7 +29,7 @@ def exact(model: Network, *, frequencies: bool = False, covariance: bool = False
         complete = np.isfinite(model._range[1]).all()
         fields["frequencies"] = law / law.sum() if complete else np.exp(logs - log_normalizer)
     estimates: dict[str, Any] = {k: Estimate(v) for k, v in fields.items() if v is not None}
-    return Report(**estimates, states=states, log_normalizer=log_normalizer)
+    return model._report(**estimates, states=states, log_normalizer=log_normalizer)
 
 
 def wants_covariance(model: Network, covariance: object) -> bool:

@@ -13,6 +13,7 @@ from qcore import _checks as check
 from qcore._types import Bools, Floats, Ints
 from qcore.productform._exact import convolution
 from qcore.productform._exact.mmc import mean_length
+from qcore.productform._labels import names_in
 from qcore.productform._models.stations import (
     MAX_JOBS,
     Stations,
@@ -41,6 +42,7 @@ class ClosedNetwork(Stations):
         self, routing: Any, rates: ArrayLike, population: int, servers: ArrayLike = 1
     ) -> None:
         matrix = checked_routing(routing, closed=True)
+        self._set(_names=names_in(routing, rates))
         self._describe(matrix, rates, servers)
         self._set(population=check.count(population, "population", low=0, high=MAX_JOBS))
         moves = np.pad(matrix / matrix.sum(axis=1, keepdims=True), (0, 1))

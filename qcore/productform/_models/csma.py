@@ -8,6 +8,7 @@ from scipy import sparse
 
 from qcore import _checks as check
 from qcore._types import Ints
+from qcore.productform._labels import aligned, names_in
 from qcore.productform._models.loss import MAX_CLASSES, Loss
 from qcore.productform._network import checked_pairs, checked_rates
 from qcore.productform._topology import Links
@@ -36,8 +37,12 @@ class CSMA(Loss):
             if size == 0:
                 raise ValueError("conflicts is a graph without nodes")
             order = range(size) if set(nodes) == set(range(size)) else nodes
+            self._set(_names=None if isinstance(order, range) else tuple(nodes))
             number = {node: index for index, node in enumerate(order)}
             conflicts = [(number[a], number[b]) for a, b in conflicts.edges()]
+        else:
+            self._set(_names=names_in(rates))
+        rates = aligned(rates, self._names, "rates")
         pairs = checked_pairs(conflicts, "conflicts", MAX_CLASSES, "node")
         if size is None and check.array(rates, "rates", ndim=(0, 1)).ndim == 0:
             size = int(pairs.max(initial=0)) + 1
@@ -58,5 +63,5 @@ class CSMA(Loss):
 
     def with_rates(self, rates: ArrayLike) -> Self:
         """The same graph with the back-off rates `rates`."""
-        new = checked_rates(rates, "rates", len(self.rates), positive=False)
+        new = self._new_rates(rates, positive=False)
         return self._variant(("_links", "_service"), rates=new, _arrival=new)

@@ -16,6 +16,7 @@ from qcore._stats.seeds import numpy_generator
 from qcore._types import Floats, Ints
 from qcore.productform._averages import TimeAverages, scaled
 from qcore.productform._engines import AREA, HITS, EventEngine
+from qcore.productform._labels import aligned, names_in
 from qcore.productform._network import Network, checked_pairs, checked_rates, most_listed
 
 _EVENT_SECONDS = 25e-9  # a rough cost, chosen
@@ -33,6 +34,7 @@ class ProductForm(Network):
     __module__ = "qcore.productform"
     _fields = ("A", "b", "rates", "moves")
     _noun = "entry"
+    _undefined = ("blocking",)
     _least_target = -np.inf
     A: Floats
     b: Floats
@@ -40,6 +42,8 @@ class ProductForm(Network):
     _graph: "events.StateGraph"
 
     def __init__(self, A: ArrayLike, b: ArrayLike, rates: ArrayLike, moves: Any) -> None:
+        self._set(_names=names_in(A, axis="columns") or names_in(rates))
+        rates = aligned(rates, self._names, "rates")
         rows = check.array(A, "A", ndim=(1, 2), low=-1e15, high=1e15)
         rows = rows.reshape(len(rows), -1)
         states, size = rows.shape
@@ -68,7 +72,7 @@ class ProductForm(Network):
 
     def with_rates(self, rates: ArrayLike) -> Self:
         """The same states and moves with other `rates`."""
-        new = checked_rates(rates, "rates", len(self.rates), positive=True)
+        new = self._new_rates(rates, positive=True)
         return self._variant(("_graph",), rates=new)
 
     @cached_property

@@ -7,7 +7,7 @@ import numpy as np
 
 from qcore._kernels.productform import events
 from qcore._stats.estimate import Estimate
-from qcore._stats.seeds import generator_state
+from qcore._stats.seeds import generator_state, numpy_generator
 from qcore._types import Bools, Floats, Ints
 from qcore.productform._averages import HITS_TRIALS, TimeAverages, episodes, scaled
 from qcore.productform._engines import AREA, HITS, TRIALS, Engine, EventEngine
@@ -19,6 +19,8 @@ from qcore.productform._topology import Links
 MAX_CAPACITY = 10**9  # the kernels hold a need in 32 bits
 MAX_CLASSES = 10**6  # chosen
 _WARM_UP = 6  # chosen: relaxation times, which leave exp(-6) of the start
+_FEWEST_STARTS, _MOST_STARTS = 8, 32  # chosen: distinct ones, which more chains take in turn
+_START_CELLS = 1 << 21  # chosen: starts times classes
 _OVERLOAD = 0.7  # chosen: the share of the load that is carried, below which mixing may be slow
 
 
@@ -91,10 +93,20 @@ class Loss(Network):
         return call_engines.lockstep_calls(self._calls)
 
     def _first_states(self, count: int, *address: int) -> Floats:
-        """Scattered widely about the stationary law, which is hard to draw from."""
-        x, generator = np.zeros((count, 1, self._links.size)), generator_state(*address, 0)
+        """Overdispersed starts, which Gelman and Rubin's comparison of chains needs.
+
+        The classes fill an empty network in turn. Those that were shut out of more of the earlier
+        starts go first, so a well that only a few classes lead to gets its share of the chains.
+        """
+        links, load = self._links, self._load
+        distinct = min(count, max(min(_START_CELLS // links.size, _MOST_STARTS), _FEWEST_STARTS))
+        x, shut_out = np.zeros((distinct, 1, links.size)), np.zeros(links.size)
+        generator, rng = generator_state(*address, 0), numpy_generator(*address, 1)
+        half_full = np.minimum(load, links.most) / 2
         for row in x:
-            events.Links(self._links.routes, {"generator": generator, "x": row}).scatter(self._load)
+            order = np.argsort(rng.random(links.size) - shut_out, kind="stable")
+            events.Links(links.routes, {"generator": generator, "x": row}).scatter(load, order)
+            shut_out += links.blocked(row)[0] & (row[0] < half_full)
         return x[:, 0]
 
     @property

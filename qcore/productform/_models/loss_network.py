@@ -8,6 +8,7 @@ from scipy import sparse
 
 from qcore import _checks as check
 from qcore._types import Floats
+from qcore.productform._labels import aligned, names_in
 from qcore.productform._models.loss import MAX_CAPACITY, MAX_CLASSES, Loss
 from qcore.productform._network import checked_rates
 from qcore.productform._topology import Links
@@ -34,8 +35,12 @@ class LossNetwork(Loss):
     def __init__(
         self, demand: Any, capacity: ArrayLike, load: ArrayLike, holding: ArrayLike = 1
     ) -> None:
-        demand = _checked_demand(demand)
+        names = names_in(demand, load)
+        capacity = aligned(capacity, names_in(demand, axis="columns"), "capacity")
+        demand = _checked_demand(aligned(demand, names, "demand"))
         classes, links = demand.shape
+        self._set(_names=names if names and len(names) == classes else None)
+        holding = aligned(holding, names, "holding")
         units = check.array(capacity, "capacity", ndim=(0, 1), infinite=True)
         if (units < 0).any():
             raise ValueError(f"capacity can't be negative, but holds {units.min():g}")
@@ -58,7 +63,9 @@ class LossNetwork(Loss):
         self._set(**self._offer(load, "load"))
 
     def _offer(self, load: ArrayLike, name: str) -> dict[str, Floats]:
-        rates = checked_rates(load, name, len(self.holding), positive=False)
+        rates = checked_rates(
+            aligned(load, self._names, name), name, len(self.holding), positive=False
+        )
         return {"load": rates, "rates": rates, "_arrival": rates / self.holding}
 
     def with_rates(self, rates: ArrayLike) -> Self:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from qcore._types import Floats, Ints
 from qcore.productform._exact.mmc import mean_length
+from qcore.productform._labels import aligned, names_in
 from qcore.productform._models.stations import (
     MAX_JOBS,
     Stations,
@@ -44,8 +45,10 @@ class OpenNetwork(Stations):
         self, routing: Any, rates: ArrayLike, arrivals: ArrayLike, servers: ArrayLike = 1
     ) -> None:
         matrix = checked_routing(routing, closed=False)
+        self._set(_names=names_in(routing, rates))
         self._describe(matrix, rates, servers)
         size = len(matrix)
+        arrivals = aligned(arrivals, self._names, "arrivals", 0)
         arrivals = checked_rates(arrivals, "arrivals", size, positive=False)
         inflow, sums = float(arrivals.sum()), matrix.sum(axis=1)
         moves = np.pad(matrix, (0, 1))

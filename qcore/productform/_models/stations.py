@@ -30,6 +30,7 @@ from qcore.productform._engines import (
     LockstepEngine,
 )
 from qcore.productform._exact.mmc import QueueLaw, log_weight
+from qcore.productform._labels import aligned, names_in
 from qcore.productform._network import (
     Network,
     checked_rates,
@@ -54,6 +55,7 @@ class Stations(Network):
 
     _sign = -1
     _noun = "station"
+    _undefined = ("blocking",)
     _has_queues = True
     routing: Floats
     servers: Floats
@@ -63,6 +65,10 @@ class Stations(Network):
 
     def _describe(self, routing: Floats, rates: ArrayLike, servers: ArrayLike) -> None:
         size = len(routing)
+        if self._names and len(self._names) != size:
+            self._set(_names=None)
+        rates = aligned(rates, self._names, "rates")
+        servers = aligned(servers, self._names, "servers", 1)
         counts = check.array(servers, "servers", size=size, low=1, infinite=True)
         check.integers(counts[counts < np.inf], "servers", high=MAX_JOBS, empty=True)
         rates = checked_rates(rates, "rates", size, positive=True)
@@ -70,7 +76,7 @@ class Stations(Network):
 
     def with_rates(self, rates: ArrayLike) -> Self:
         """The same network with the service rates `rates`."""
-        new = checked_rates(rates, "rates", len(self.rates), positive=True)
+        new = self._new_rates(rates, positive=True)
         return self._variant(("_visits", "_moves", "_inflow"), rates=new)
 
     @property
@@ -200,7 +206,9 @@ class Stations(Network):
 
 
 def checked_routing(routing: Any, closed: bool) -> Floats:
-    shape = getattr(routing, "shape", ())
+    shape, names = getattr(routing, "shape", ()), names_in(routing)
+    if names and set(names) == set(names_in(routing, axis="columns") or ()):
+        routing = routing[list(names)]
     if max(shape, default=0) > MAX_STATIONS:
         raise ValueError(f"routing must have at most {MAX_STATIONS:,} stations, not {max(shape):,}")
     matrix = check.array(

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from qcore import _checks as check
 from qcore._model import Model
 from qcore._types import Floats
+from qcore.productform._labels import Names, aligned, names_in
 from qcore.productform._network import Network
 
 MAX_TUNED = 1500  # chosen: rates, for any objective but a target
@@ -35,11 +36,28 @@ class Target(Model):
 
     __module__ = "qcore.productform"
     _fields = ("occupancy",)
+    _labels = ("_names",)
+    _names: Names = None
     occupancy: Floats
 
     def __init__(self, occupancy: ArrayLike) -> None:
+        self._set(_names=names_in(occupancy))
+        occupancy = aligned(occupancy, self._names, "occupancy")
         values = check.array(occupancy, "occupancy", ndim=(0, 1), low=-1e15, high=1e15)
         self._set(occupancy=values)
+
+    def _rebuild(self, **fields: Any) -> None:
+        super()._rebuild(occupancy=fields["occupancy"])
+        self._set(_names=fields.get("_names"))
+
+    def _for(self, model: Network) -> "Target":
+        """The same with one number for each rate, in the model's order."""
+        wanted: Any = self.occupancy
+        if self._names and model._names and set(self._names) & set(model._names):
+            named = dict(zip(self._names, wanted, strict=True))
+            wanted = aligned(named, model._names, "the target")
+        size, least = len(model.rates), model._least_target
+        return Target(check.array(wanted, "the target occupancy", size=size, low=least))
 
     def _misses(self, occupancy: Floats) -> tuple[Floats, Floats]:
         """How far each entry is off, and what that is a share of."""
@@ -110,11 +128,7 @@ def _number(value: Any, name: str) -> float:
 def checked_objective(objective: object, model: Network) -> Target | Blocking | Objective:
     size = len(model.rates)
     if isinstance(objective, Target):
-        return Target(
-            check.array(
-                objective.occupancy, "the target occupancy", size=size, low=model._least_target
-            )
-        )
+        return objective._for(model)
     if not isinstance(objective, Blocking | Objective):
         raise TypeError(
             f"objective must be a Target, a Blocking or an Objective, not {check.show(objective)}"

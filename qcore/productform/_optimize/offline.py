@@ -112,6 +112,8 @@ def _result(search: RateSearch, recorder: Recorder, steps: int) -> Result:
         result.x = search.rates(search.start()["logs"])
     model = search.model.with_rates(result.x)
     result.update(model=model, report=None, maxcv=0.0, missed=np.zeros(0, np.int64))
+    if model._names:
+        result["_labels"] = {"x": [model._names]}
     return result
 
 

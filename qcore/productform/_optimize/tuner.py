@@ -12,6 +12,7 @@ from qcore._run import checkpoints
 from qcore._run.fingerprint import fingerprint
 from qcore._stats.estimate import Estimate
 from qcore._types import Floats, Path
+from qcore.productform._labels import aligned
 from qcore.productform._network import Measured, Network
 from qcore.productform._optimize.objectives import Blocking, Objective, Target
 from qcore.productform._optimize.search import RateSearch, Schedule, SearchState
@@ -91,6 +92,8 @@ class Tuner:
         search = self._search
         size = len(search.lower)
         duration = check.number(duration, "duration", positive=True, low=1e-100, high=1e100)
+        occupancy = aligned(occupancy, search.model._names, "occupancy")
+        blocking = aligned(blocking, search.model._names, "blocking")
         least = -1e18 if search.model._range[0].min() < 0 else 0
         measured: Measured = {"occupancy": _measured(occupancy, "occupancy", size, least, 1e18)}
         if blocking is not None:

@@ -108,7 +108,9 @@ class OutputAnalysis(TimeAverages):
             variance = within.stderr**2 + _LONG_TAIL * scatter / self.dof + rare
             stderr = np.sqrt(variance + self.model._missed_covariance(self, means, matrix) ** 2)
             fields["covariance"] = Estimate(matrix, stderr, dof=self.dof)
-        return Report(**fields, states=states, time=time, events=round(self.total["events"]))
+        return self.model._report(
+            **fields, states=states, time=time, events=round(self.total["events"])
+        )
 
     def too_short(self) -> bool:
         return bool(self.warm_up < _LEAST_WARM_UP * self.model._warm_up)

@@ -106,9 +106,8 @@ class Chains(Job[ChainState, Summary]):
         blocked: bool = False,
         starts: Floats | None = None,
     ) -> None:
-        self.model, self.plan, self.address, self.starts = model, plan, address, starts
-        if starts is None and model._starts_stationary:  # these cost no more than a single one
-            self.starts = model._first_states(plan.chains, *address)
+        self.model, self.plan, self.address = model, plan, address
+        self.starts = model._first_states(plan.chains, *address) if starts is None else starts
         self.listing, self.snapshots, self.blocked = listing, snapshots, blocked
         self.engine = engine = fastest(model, plan.length, plan.chains, listing)
         self.replicas = plan.chains // engine.chains
@@ -131,10 +130,7 @@ class Chains(Job[ChainState, Summary]):
     def start(self, index: int) -> ChainState:
         chains, size = self.engine.chains, len(self.model.rates)
         generator = generator_state(*self.address, index)
-        if self.starts is None:
-            x = self.model._first_states(chains, *self.address, index)
-        else:
-            x = self.starts[(index * chains + np.arange(chains)) % len(self.starts)]
+        x = self.starts[(index * chains + np.arange(chains)) % len(self.starts)]
         listed = len(self.listing.states) if self.listing else 0
         if self.model._walked is not None:
             listed = len(self.model._walked)
