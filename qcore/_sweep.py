@@ -12,6 +12,7 @@ from qcore import _checks as check
 from qcore._display import plain
 from qcore._errors import warn
 from qcore._run.job import Job
+from qcore._run.journal import saving_on_sigterm
 from qcore._run.result import Report, Result
 from qcore._run.session import Session
 from qcore._stats.estimate import Estimate
@@ -38,28 +39,33 @@ def sweep(
 ) -> "pd.DataFrame":
     """Call `function(**point, rng=generator)` at every combination of the lists in `grid`.
 
-    The table has a row a point: its settings, then what the function returned. A report, a result
-    or a dict gives a column a field; anything else gives the column "value". An Estimate `name`
-    gives `name` and `name_stderr`, and a short vector gives `name_0`, `name_1` and so on.
+    The table has one row per point: its settings, then what the function returned. A report, a
+    result or a dict gives one column per field; anything else gives the column "value". An Estimate
+    `name` gives `name` and `name_stderr`, and a short vector gives `name_0`, `name_1` and so on.
 
     Every point gets the same random numbers, which sharpens comparisons, unless `common` is false.
     A point that raises has the reason in the column "error", and a warning counts such points.
+    A run that resumes from a checkpoint tries them again.
     """
     import pandas as pd
 
     function, common = check.function(function, "function"), check.flag(common, "common")
     axes = _axes(grid)
     points = math.prod(map(len, axes.values()))
-    with Session(
-        "sweep",
-        {"function": function, "grid": list(axes.items()), "common": common},
-        total=points,
-        unit="points",
-        rng=rng,
-        workers=workers,
-        progress=progress,
-        checkpoint=checkpoint,
-    ) as session:
+    # The points may have checkpoints of their own, in threads that can't handle a signal.
+    with (
+        saving_on_sigterm(),
+        Session(
+            "sweep",
+            {"function": function, "grid": list(axes.items()), "common": common},
+            total=points,
+            unit="points",
+            rng=rng,
+            workers=workers,
+            progress=progress,
+            checkpoint=checkpoint,
+        ) as session,
+    ):
         pages = session.run(_Points(function, axes, session.seed, common))["pages"]
     rows = [row for page in pages for row in page]
     settings = pd.DataFrame(list(itertools.product(*axes.values())), columns=list(axes))
@@ -133,6 +139,12 @@ class _Points(Job[_Point, Any]):
         *full, last = total["pages"] if total else [[]]
         pages = [[*last, summary]] if len(last) < _PAGE else [last, [summary]]
         return {"pages": full + pages}
+
+    def reusable(self, total: _Table | None, waiting: Mapping[str, _Row]) -> dict[str, _Row] | None:
+        merged = itertools.chain.from_iterable(total["pages"] if total else [])
+        rows = {str(index): row for index, row in enumerate(merged)} | dict(waiting)
+        kept = {index: row for index, row in rows.items() if row["error"] is None}
+        return kept if len(kept) < len(rows) else None
 
 
 def _columns(value: Any, name: str) -> dict[str, Any]:

@@ -4,12 +4,14 @@ Every release reads every earlier format: add a migration to `load` before raisi
 """
 
 import contextlib
+import fcntl
 import glob
 import hashlib
 import json
 import math
 import os
 import secrets
+import stat
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +19,7 @@ import numpy as np
 
 from qcore._checks import show
 from qcore._errors import InputError
+from qcore._run.identity import Identity
 from qcore._types import Path
 from qcore._version import __version__
 
@@ -36,18 +39,18 @@ def path_of(path: object, name: str = "path") -> str:
     return result
 
 
-def save(path: Path, kind: str, identity: dict[str, str], state: Mapping[str, Any]) -> None:
+def save(path: Path, kind: str, identity: Identity, state: Mapping[str, Any]) -> None:
     """Replace the file at once and durably, or raise OSError and leave it as it was.
 
-    `kind` says what wrote it, as "routing.simulate" or "descent.Tuner". `identity` maps the name
-    of each argument that must match on loading to its fingerprint.
+    `kind` says what wrote it, as "routing.simulate" or "descent.Tuner". `identity` names the
+    arguments that must match on loading.
     """
     arrays: list[bytes] = []
     header = {
         "kind": kind,
         "version": __version__,
         "stream": STREAM_VERSION,
-        "identity": identity,
+        **identity.stored(),
         "state": _encode(state, arrays),
     }
     parts = [b"%s%d\n" % (_MAGIC, FORMAT), json.dumps(header).encode(), b"\n", *arrays]
@@ -57,28 +60,20 @@ def save(path: Path, kind: str, identity: dict[str, str], state: Mapping[str, An
     _replace(path_of(path), [*parts, digest.digest()])
 
 
-def load(path: Path, kind: str, identity: dict[str, str]) -> tuple[Any, int]:
+def load(path: Path, kind: str, identity: Identity) -> tuple[Any, int]:
     """The stored state and its stream version, or an InputError. It never writes."""
     path = path_of(path)
     header, data = _read(path)
     if header["kind"] != kind:
         raise InputError(f"{path}: was written by {header['kind']}, not by {kind}")
-    # An argument that a later release adds is absent from older files, and does not count.
-    differing = [
-        name for name, digest in header["identity"].items() if identity.get(name) != digest
-    ]
-    if differing:
-        raise InputError(
-            f"{path}: was written with a different {' and '.join(differing)}; "
-            "use the same arguments, or another path"
-        )
+    identity.check(header, path)
     try:
         return _decode(header["state"], data), header["stream"]
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"{path}: is damaged ({error})") from None
 
 
-def _read(path: str) -> tuple[dict[str, Any], list[memoryview]]:
+def _read(path: str) -> tuple[Any, list[memoryview]]:
     try:
         if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
             raise InputError(f"{path}: is not a regular file")
@@ -141,15 +136,26 @@ def remove_drafts(path: str) -> None:
             os.remove(draft)
 
 
+def _sync(descriptor: int) -> None:
+    """On macOS `fsync` leaves the data in the drive's cache, and F_FULLFSYNC does not."""
+    if (full := getattr(fcntl, "F_FULLFSYNC", None)) is not None:
+        with contextlib.suppress(OSError):  # network file systems lack it
+            fcntl.fcntl(descriptor, full)
+            return
+    os.fsync(descriptor)
+
+
 def _replace(path: str, parts: list[bytes]) -> None:
     target, draft = os.path.realpath(path), _draft_prefix(path) + secrets.token_hex(4)
     try:
         if os.path.exists(target) and not os.path.isfile(target):
             raise OSError(22, "it is not a regular file")
         with open(draft, "xb") as file:
+            with contextlib.suppress(OSError):  # no earlier file, or a file system without modes
+                os.fchmod(file.fileno(), stat.S_IMODE(os.stat(target).st_mode))
             file.writelines(parts)
             file.flush()
-            os.fsync(file.fileno())
+            _sync(file.fileno())
         os.replace(draft, target)
     except OSError as error:
         message = f"could not save {path}: {error.strerror}; any earlier file there is intact"
@@ -160,6 +166,6 @@ def _replace(path: str, parts: list[bytes]) -> None:
     with contextlib.suppress(OSError):  # some file systems can't sync a folder
         folder = os.open(os.path.dirname(target), os.O_RDONLY)
         try:
-            os.fsync(folder)
+            _sync(folder)
         finally:
             os.close(folder)

@@ -14,17 +14,24 @@ import numpy as np
 
 from qcore._released import FINGERPRINTED_AS
 
+_DESCRIBED = ("qcore", "scipy", "pandas")  # packages whose objects `_stand_in` describes in full
 
-def fingerprint(value: object) -> str:
-    """Objects may define `_identity()`, which returns what stands for them."""
+
+def fingerprint(value: object, named: list[object] | None = None) -> str:
+    """Objects may define `_identity()`, which returns what stands for them.
+
+    `named` gains what the digest knows by little more than its name: functions, classes, and
+    objects that are not qcore's.
+    """
+    named = [] if named is None else named
     digest = hashlib.sha256()
-    for part in _parts(value):
+    for part in _parts(value, named):
         digest.update(len(part).to_bytes(8, "little"))
         digest.update(part)
     return digest.hexdigest()
 
 
-def _parts(value: Any) -> Iterator[bytes]:
+def _parts(value: Any, named: list[object]) -> Iterator[bytes]:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
     if value is None or isinstance(value, bool | np.bool_):
@@ -41,15 +48,18 @@ def _parts(value: Any) -> Iterator[bytes]:
     elif isinstance(value, list | tuple | range | np.ndarray):
         yield f"list{len(value)}".encode()
         for item in value:
-            yield from _parts(item)
+            yield from _parts(item, named)
     elif isinstance(value, Mapping):
         yield b"map"
-        yield from _parts(sorted((fingerprint(k), fingerprint(v)) for k, v in value.items()))
+        keyed = sorted(((fingerprint(k), v) for k, v in value.items()), key=lambda pair: pair[0])
+        yield from _parts(sorted((k, fingerprint(v, named)) for k, v in keyed), named)
     elif isinstance(value, set | frozenset):
         yield b"set"
-        yield from _parts(sorted(map(fingerprint, value)))
+        yield from _parts(sorted(map(fingerprint, value)), named)
     else:
-        yield from _parts(_stand_in(value))
+        if isinstance(value, type) or type(value).__module__.split(".")[0] not in _DESCRIBED:
+            named.append(value)
+        yield from _parts(_stand_in(value), named)
 
 
 def _name(kind: type) -> str:

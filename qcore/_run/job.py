@@ -40,3 +40,10 @@ class Job(abc.ABC, Generic[Running, Summary]):
     def merge(self, total: Summary | None, summary: Summary) -> Summary:
         """Add the next replica, in index order. By default they are listed under "replicas"."""
         return cast(Summary, {"replicas": [*(total["replicas"] if total else []), summary]})
+
+    def reusable(self, total: Summary | None, waiting: Mapping[str, Any]) -> dict[str, Any] | None:
+        """Of the replicas that a checkpoint holds as finished, the summaries to keep, by index.
+
+        The others run again. None keeps them all.
+        """
+        return None

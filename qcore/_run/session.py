@@ -13,10 +13,10 @@ most some thousands of steps with small results, and do little work between them
 with explicit state there is `Session.iterate`.
 """
 
+import contextlib
 import copy
 import math
 import numbers
-import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -27,18 +27,16 @@ import numpy as np
 from qcore import _checks as check
 from qcore._errors import InputError, warn
 from qcore._run import checkpoints
-from qcore._run.checkpoints import STREAM_VERSION
 from qcore._run.fingerprint import fingerprint
+from qcore._run.identity import Identity
 from qcore._run.job import Job, Running, Summary
+from qcore._run.journal import SAVE_SHARE, Journal
 from qcore._run.workers import Pool, stop_if_asked
 from qcore._types import Path, Rng, State, Workers
 
-# These are chosen, and decide only when a state is seen or saved, never an answer.
+# These are chosen, and decide only when a state is seen, never an answer.
 _OWN_TASK = 0.1  # seconds that a task runs before it reports back: Ctrl-C feels immediate
 _BORROWED_TASK = 1.0  # the same on a cluster, where each task costs milliseconds to send
-_FIRST_SAVE = 0.5  # seconds
-_SAVE_EVERY = 3.0  # seconds of work that a kill may lose, unless saving would then take more than
-_SAVE_SHARE = 0.01  # of the time
 _TASKS_PER_WORKER = 2  # one that runs and one that waits
 _BACKLOG = 16  # finished replicas that may wait to merge, per task in flight
 _RECOUNT = 5.0  # seconds between looks at a cluster's size
@@ -102,6 +100,14 @@ def _task(job: _AnyJob, index: int, state: Any, seconds: float) -> tuple[bool, A
     return True, job.summary(state), spent
 
 
+def _merged(job: _AnyJob, step: _JobStep) -> _JobStep:
+    """Merge, in place, the finished replicas whose turn has come."""
+    while str(step["merged"]) in step["finished"]:
+        step["total"] = job.merge(step["total"], step["finished"].pop(str(step["merged"])))
+        step["merged"] += 1
+    return step
+
+
 def _growth(shortfall: float) -> float:
     """What to multiply a horizon by. A width falls as 1/sqrt(horizon), so shortfall**2 would do."""
     wanted = _OVERSHOOT * shortfall * shortfall
@@ -127,55 +133,35 @@ class Session:
         progress: bool = False,
         checkpoint: Path | None = None,
     ) -> None:
-        self._kind, self._total, self._unit = kind, total, unit
+        self._total, self._unit = total, unit
         self._pool = Pool(workers)
         self._progress = check.flag(progress, "progress")
-        self._path = None if checkpoint is None else checkpoints.path_of(checkpoint, "checkpoint")
+        path = None if checkpoint is None else checkpoints.path_of(checkpoint, "checkpoint")
         self.seed = seed_of(rng)
         self._bar: Any = None
+        self._journal: Journal | None = None
         self._steps: list[Any] = []  # each a _JobStep or a _LoopStep
         self._position = 0
-        self._changed = False
-        if self._path is not None:
-            named = {**arguments, "rng": None if rng is None else self.seed}
-            self._identity = {name: fingerprint(value) for name, value in named.items()}
-            self._open(self._path)
-
-    def _open(self, path: str) -> None:
-        if os.path.exists(path):
-            state, stream = checkpoints.load(path, self._kind, self._identity)
-            self.seed, self._steps = int(state["seed"], 16), state["steps"]
-            if stream != STREAM_VERSION:
-                warn(
-                    f"{path} was written with another version of the random stream: the run goes "
-                    "on to a valid answer, but not to the bits of an unbroken one"
-                )
-        else:
-            self._save()  # fixes the seed, and finds a bad path before any work is done
-        checkpoints.remove_drafts(path)
-        self._due = time.monotonic() + _FIRST_SAVE
+        self._exits = contextlib.ExitStack()
+        if path is not None:
+            identity = Identity({**arguments, "rng": None if rng is None else self.seed})
+            self._journal = Journal(path, kind, identity, self.seed)
+            self.seed, self._steps = self._journal.seed, self._journal.steps
 
     def __enter__(self) -> Self:
         if self._progress:
             from tqdm.auto import tqdm
 
             self._bar = tqdm(total=self._total, unit=f" {self._unit}", unit_scale=True)
+        if self._journal is not None:
+            self._exits.enter_context(self._journal.opened())
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._pool.close()
-        if self._bar is not None:
-            self._bar.close()
-        if self._changed:
-            self._save()
-
-    def _save(self) -> None:
-        if self._path is not None:
-            self._changed, start = False, time.monotonic()
-            state = {"seed": hex(self.seed), "steps": self._steps}
-            checkpoints.save(self._path, self._kind, self._identity, state)
-            now = time.monotonic()
-            self._due = now + max(_SAVE_EVERY, (now - start) / _SAVE_SHARE)
+        with self._exits:
+            self._pool.close()
+            if self._bar is not None:
+                self._bar.close()
 
     def _count(self, spent: float) -> None:
         if self._bar is not None:
@@ -183,25 +169,22 @@ class Session:
 
     def _record(self, step: _JobStep | _LoopStep, spent: float) -> None:
         """Replace the current step whole, so that Ctrl-C never finds it half changed."""
-        self._steps[self._position - 1] = step
-        self._changed = True
+        if self._journal is not None:
+            self._journal.replace(self._position - 1, step)
         self._count(spent)
-        if self._path is not None and time.monotonic() >= self._due:
-            self._save()
 
     def _begin(self, key: object, fresh: State) -> Any:
         """The next step: the stored one if it matches, else `fresh`."""
         stop_if_asked()
-        if self._path is None:  # nothing will be replayed, so keep nothing
-            self._steps, self._position = [{"spent": 0.0, **fresh}], 1
-            return self._steps[0]
+        if self._journal is None:  # nothing will be replayed, so keep nothing
+            return {"spent": 0.0, **fresh}
         digest = fingerprint(key)
         if self._position < len(self._steps) and self._steps[self._position]["key"] != digest:
             # A last step alone differs where a callback had cut the search short.
             if self._position < len(self._steps) - 1:
                 warn(
-                    f"{self._path}: the run takes another course than the stored one, as it may "
-                    f"on another machine, so the work after step {self._position} is done again"
+                    f"{self._journal.name}: the run takes another course than the stored one, as "
+                    f"it may on another machine, so the work after step {self._position} is redone"
                 )
             del self._steps[self._position :]
         if self._position == len(self._steps):
@@ -220,6 +203,8 @@ class Session:
         """
         fresh = {"merged": 0, "total": None, "running": {}, "finished": {}, **(notes or {})}
         step: _JobStep = self._begin(job.key, fresh)
+        if (kept := job.reusable(step["total"], step["finished"])) is not None:
+            step = self._restart(job, step, kept)
         alone = not self._pool.borrowed and min(job.replicas, self._pool.size()) == 1
         if local or alone:
             while step["merged"] < job.replicas:
@@ -231,17 +216,20 @@ class Session:
         total: Summary = step["total"]
         return total
 
+    def _restart(self, job: _AnyJob, step: _JobStep, kept: dict[str, Any]) -> _JobStep:
+        """The step as if only the `kept` replicas had finished, each at the same cost."""
+        spent = step["spent"] * len(kept) / (step["merged"] + len(step["finished"]))
+        self._count(spent - step["spent"])
+        return _merged(job, {**step, "merged": 0, "total": None, "finished": kept, "spent": spent})
+
     def _absorb(
         self, job: _AnyJob, step: _JobStep, index: int, done: bool, state: Any, spent: float
     ) -> _JobStep:
         running, finished = dict(step["running"]), dict(step["finished"])
         running.pop(str(index), None)
         (finished if done else running)[str(index)] = state
-        merged, total = step["merged"], step["total"]
-        while str(merged) in finished:
-            merged, total = merged + 1, job.merge(total, finished.pop(str(merged)))
-        step = {**step, "merged": merged, "total": total, "spent": step["spent"] + spent}
-        step.update({"running": running, "finished": finished})
+        so_far = step["spent"] + spent
+        step = _merged(job, {**step, "running": running, "finished": finished, "spent": so_far})
         self._record(step, spent)
         return step
 
@@ -264,6 +252,7 @@ class Session:
                         _TASKS_PER_WORKER * self._pool.size(),
                         time.monotonic() + _RECOUNT,
                     )
+                following = max(following, step["merged"])  # past those that a checkpoint held
                 end = min(job.replicas, step["merged"] + _BACKLOG * window)
                 while len(flying) < window and following < end:
                     if str(following) not in step["finished"]:
@@ -302,10 +291,10 @@ class Session:
             chunk = advance(state)
             spent += chunk
             self._count(chunk)
-            if self._path is not None and (state.get("done") or time.monotonic() > due):
+            if self._journal is not None and (state.get("done") or time.monotonic() > due):
                 now = time.monotonic()
                 self._record({**step, "state": copy.deepcopy(state), "spent": spent}, 0)
-                due = now + max(_OWN_TASK, (time.monotonic() - now) / (_SAVE_SHARE / 2))
+                due = now + max(_OWN_TASK, (time.monotonic() - now) / (SAVE_SHARE / 2))
             yield state
 
     def extend(
@@ -327,10 +316,10 @@ class Session:
         with `first` and stops once that is at most 1; it warns if the horizon comes before.
         """
         ends = [step["end"] for step in self._steps]
-        if ends and ends[-1] > horizon:
+        if self._journal is not None and ends and ends[-1] > horizon:
             raise InputError(
-                f"{self._path}: was written with {name}={ends[-1]:.15g}; the same or more resumes "
-                "it, but a shorter run needs another path"
+                f"{self._journal.name}: was written with {name}={ends[-1]:.15g}; the same or more "
+                "resumes it, but a shorter run needs another path"
             )
         total: Summary | None = None
         begin, segment = 0.0, 0

@@ -8,7 +8,7 @@ from qcore import _checks as check
 from qcore._display import brief
 from qcore._errors import warn
 from qcore._run import checkpoints
-from qcore._run.fingerprint import fingerprint
+from qcore._run.identity import Identity
 from qcore._run.session import seed_of
 from qcore._types import Floats, Path, Rng
 from qcore.compositional._diagnostics.jumps import warn_of_jumps
@@ -57,6 +57,7 @@ class Tuner:
         self._poles = Poles(problem)
         self._arguments = {"problem": problem, "method": method, "batch": batch, "samples": samples}
         self._arguments.update(options)
+        self._known_as = self._identify()
         warn_of_jumps(problem)
         seed, width = seed_of(rng), problem._inner.columns + problem._outer.columns
         self._state: _TunerState = {
@@ -108,15 +109,15 @@ class Tuner:
 
     def save(self, path: Path) -> None:
         """Write the state to the file `path`, replacing it at once or not at all."""
-        checkpoints.save(path, _KIND, self._fingerprints(), self._state)
+        checkpoints.save(path, _KIND, self._known_as, self._state)
 
     def load(self, path: Path) -> Self:
         """Restore the state from `path`, saved by a tuner built the same way; return self."""
-        state, _ = checkpoints.load(path, _KIND, self._fingerprints())
+        state, _ = checkpoints.load(path, _KIND, self._known_as)
         self._state = cast(_TunerState, state)
         return self
 
-    def _fingerprints(self) -> dict[str, str]:
+    def _identify(self) -> Identity:
         method, problem = self._stream.method, self._stream.problem
         named = {
             "problem": (problem._inner, problem._outer, problem.domain, problem._given_x0),
@@ -126,7 +127,7 @@ class Tuner:
             "samples": method.horizon,
             **method.options,
         }
-        return {name: fingerprint(value) for name, value in named.items()}
+        return Identity(named)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"arguments": self._arguments, "state": self._state}

@@ -13,7 +13,7 @@ import pytest
 import qcore
 from qcore import InputError, Poisson, routing
 from qcore._run import checkpoints, session
-from qcore._run.fingerprint import fingerprint
+from qcore._run.identity import Identity
 
 SYSTEM = routing.System(Poisson(4), [Poisson(3)] * 2, 0.1)
 EVEN = routing.ConstantSplit([0.5, 0.5])
@@ -59,10 +59,9 @@ def interrupt(monkeypatch):
 KILLER = """
 import os, signal, sys, time
 from qcore import Poisson, routing
-from qcore._run import session
-from qcore._run import checkpoints
-session._FIRST_SAVE = session._SAVE_EVERY = session._OWN_TASK = 0.001
-session._SAVE_SHARE = 10
+from qcore._run import checkpoints, journal, session
+journal.FIRST_SAVE = journal.SAVE_EVERY = session._OWN_TASK = 0.001
+journal.SAVE_SHARE = 10
 system, save = routing.System(Poisson(4), [Poisson(3)] * 2, 0.1), checkpoints.save
 for turn, delay in enumerate(sys.argv[2:]):
     listen, tell = os.pipe()
@@ -85,9 +84,7 @@ def test_a_run_killed_twenty_times_ends_with_the_same_bits(path):
     done = subprocess.run([sys.executable, "-c", KILLER, path, *moments], capture_output=True)
     assert done.stdout.split() == [str(-signal.SIGKILL).encode()] * 20, done.stderr
     identity = {"system": SYSTEM, "policy": EVEN, "rng": 1}
-    state, _ = checkpoints.load(
-        path, "routing.simulate", {k: fingerprint(v) for k, v in identity.items()}
-    )
+    state, _ = checkpoints.load(path, "routing.simulate", Identity(identity))
     assert state["steps"][0]["spent"] > 0
     assert simulate(path, 4e8, workers=2) == simulate(None, 4e8)
     assert os.listdir(path.parent) == [path.name]
@@ -187,7 +184,7 @@ def test_a_bad_path_is_found_before_any_work(tmp_path):
 
 def test_another_stream_version_resumes_with_a_warning(path, interrupt, monkeypatch):
     interrupt(3, lambda: simulate(path))
-    monkeypatch.setattr(session, "STREAM_VERSION", 2)
+    monkeypatch.setattr(checkpoints, "STREAM_VERSION", 2)
     with pytest.warns(UserWarning, match="another version of the random stream"):
         report = simulate(path)
     assert abs(report.drop_rate.mean - 0.5433338441) < 4 * report.drop_rate.stderr
@@ -199,8 +196,8 @@ def test_states_come_back_whole(path):
         "dict": {"array": [np.inf, None, "x"]},
     }
     state["b"] = [np.empty((0, 2)), np.array([True]), 2**70, 0.1]
-    checkpoints.save(path, "test", {}, state)
-    np.testing.assert_equal(checkpoints.load(path, "test", {})[0], state)
+    checkpoints.save(path, "test", Identity({}), state)
+    np.testing.assert_equal(checkpoints.load(path, "test", Identity({}))[0], state)
 
 
 def square(x, rng):

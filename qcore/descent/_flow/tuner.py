@@ -5,7 +5,7 @@ from typing import Any, Self
 from qcore import _checks as check
 from qcore._model import stored
 from qcore._run import checkpoints
-from qcore._run.fingerprint import fingerprint
+from qcore._run.identity import Identity
 from qcore._run.result import Result
 from qcore._run.session import seed_of
 from qcore._stats.estimate import Estimate
@@ -102,20 +102,19 @@ class Tuner:
 
     def save(self, path: Path) -> None:
         """Write the state to the file at `path`."""
-        checkpoints.save(path, _KIND, self._identity(), self._online.state)
+        checkpoints.save(path, _KIND, self._known_as(), self._online.state)
 
     def load(self, path: Path) -> Self:
         """Restore the state from `path`, written by a tuner built the same way; return self."""
-        state, _ = checkpoints.load(path, _KIND, self._identity())
+        state, _ = checkpoints.load(path, _KIND, self._known_as())
         self._online.restore(state)
         self._result = None
         return self
 
-    def _identity(self) -> dict[str, str]:
+    def _known_as(self) -> Identity:
         graph = self._online.graph
         shape = graph.edges, graph.nodes, graph.gamma, graph.capacity, graph.parts
-        named = {"network": shape, **vars(self._settings)}
-        return {name: fingerprint(value) for name, value in named.items()}
+        return Identity({"network": shape, **vars(self._settings)})
 
     def __getstate__(self) -> dict[str, Any]:
         added = {name: item for name, item in vars(self).items() if name not in _DERIVED}

@@ -9,7 +9,7 @@ from qcore import _checks as check
 from qcore._display import brief
 from qcore._model import stored
 from qcore._run import checkpoints
-from qcore._run.fingerprint import fingerprint
+from qcore._run.identity import Identity
 from qcore._stats.estimate import Estimate
 from qcore._types import Floats, Path
 from qcore.productform._labels import aligned
@@ -49,6 +49,7 @@ class Tuner:
         period: Schedule = None,
     ) -> None:
         self._search = RateSearch(model, objective, bounds, method, step, period, track)
+        self._known_as = Identity(self._search.arguments())
         self._state: SearchState = {**self._search.start(), "occupancy": np.zeros(len(model.rates))}
 
     @property
@@ -118,23 +119,22 @@ class Tuner:
         offsets = states - law @ states
         return {"frequencies": law, "covariance": (offsets.T * law) @ offsets}
 
-    def _identity(self) -> dict[str, str]:
-        return {name: fingerprint(value) for name, value in self._search.arguments().items()}
-
     def save(self, path: Path) -> None:
         """Write what the tuner has learnt to the file `path`, replacing it at once."""
-        checkpoints.save(path, _KIND, self._identity(), self._state)
+        checkpoints.save(path, _KIND, self._known_as, self._state)
 
     def load(self, path: Path) -> Self:
         """Carry on from the file `path`, which a tuner built the same way saved; return self."""
-        self._state = cast(SearchState, checkpoints.load(path, _KIND, self._identity())[0])
+        self._state = cast(SearchState, checkpoints.load(path, _KIND, self._known_as)[0])
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_search": self._search.arguments()}
+        kept = {name: item for name, item in vars(self).items() if name != "_known_as"}
+        return {**kept, "_search": self._search.arguments()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _search=RateSearch(**stored(state["_search"])))
+        self._known_as = Identity(self._search.arguments())
 
     def __repr__(self) -> str:
         return (
