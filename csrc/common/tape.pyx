@@ -77,7 +77,6 @@ cdef struct Tape:
     Program program
     double *scalars
     const double *tables
-    const int *results
     Stage before, after
     const Instruction *body
     Py_ssize_t length, means, loaded
@@ -152,6 +151,10 @@ cdef inline double take(const double *table, double length, double index) noexce
     if 0 <= position < length and <Py_ssize_t> index == index:
         return table[<Py_ssize_t> position]
     return math.NAN
+
+
+# For machine code, which calls these two and so gets the same bits.
+RARE_AT, TAKE_AT = <size_t> &rare, <size_t> &take
 
 
 cdef void run_others(
@@ -399,7 +402,7 @@ cdef int run_tape(
     cdef double *scalars = tape.scalars
     cdef Py_ssize_t i
     cdef const double *row = rows.data
-    cdef const int *results = tape.results
+    cdef const int *results = program.places
     cdef Py_ssize_t inputs = program.inputs, step = rows.column_step
     if point != scalars:
         for i in range(inputs):
@@ -409,7 +412,7 @@ cdef int run_tape(
     run_scalars(tape, &tape.before)
     if tape.length:
         run_rows(tape, rows, out)
-    if results != NULL:
+    if results != NULL and out != NULL:
         for i in range(program.outputs):
             out[i] = scalars[results[i]]
     return 0
@@ -489,7 +492,7 @@ cdef class Interpreter(Machine):
         tape.program.run = run_tape
         tape.program.point = tape.scalars = <double *> self.keep(code.scalars.copy())
         tape.tables = <double *> self.keep(code.tables)
-        tape.results = NULL if self.by_row else <int *> self.keep(code.results)
+        tape.program.places = NULL if self.by_row else <int *> self.keep(code.results)
         tape.before, tape.after = self.stage(code.before), self.stage(code.after)
         tape.body, tape.length = <Instruction *> self.keep(code.body), len(code.body)
         tape.means, tape.loaded = code.means, code.loaded

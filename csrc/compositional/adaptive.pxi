@@ -1,4 +1,4 @@
-# AdaGrad on an augmented Lagrangian. At batch t, with kappa = t^-1/2 and W the widths:
+# AdaGrad on an augmented Lagrangian. With kappa the step's size and W the widths:
 #     N_f, N_j = running means, with weight kappa, of |W Df|^2 and |W Dq_j|^2
 #     rho_j = penalty sqrt(N_f) / N_j
 #     d = Df + sum_j max(mu_j + rho_j q_j, 0) Dq_j
@@ -23,29 +23,29 @@ cdef struct AdaGrad:
 
 
 cdef inline void add_constraints(
-    Stepper stepper, const Lagrangian *own, double kappa, double memory
+    Stepper stepper, const Lagrangian *own, double *d, double kappa, double memory
 ) noexcept nogil:
-    """Turn the objective's gradient in `out` into the Lagrangian's, and move the multipliers."""
+    """Turn the objective's gradient d into the Lagrangian's, and move the multipliers."""
     cdef Py_ssize_t i, j, n = stepper.n
-    cdef const double *q = &stepper.out[0]
-    cdef double *d = &stepper.out[stepper.constraints]
-    cdef double size = 0, rho, weight
+    cdef Outputs normals = after(stepper.out, stepper.constraints + n)
+    cdef double size = 0, rho, weight, q
     for i in range(n):
         size += (own.widths[i] * d[i]) * (own.widths[i] * d[i])
     own.norms[0] += memory * (size - own.norms[0])
     for j in range(stepper.constraints):
         size = 0
         for i in range(stepper.starts[j], stepper.starts[j + 1]):
-            weight = own.widths[stepper.where[i]] * d[n + i]
+            weight = own.widths[stepper.where[i]] * output(normals, i)
             size += weight * weight
         own.norms[1 + j] += memory * (size - own.norms[1 + j])
         # A flat objective sets no scale, and then any will do.
         size = sqrt(own.norms[0]) if own.norms[0] else 1
         rho = own.penalty * size / own.norms[1 + j] if own.norms[1 + j] else 0
-        weight = max(own.multipliers[j] + rho * q[j], 0.0)
-        own.multipliers[j] = max(own.multipliers[j] + own.dual_step * kappa * rho * q[j], 0.0)
+        q = output(stepper.out, j)
+        weight = max(own.multipliers[j] + rho * q, 0.0)
+        own.multipliers[j] = max(own.multipliers[j] + own.dual_step * kappa * rho * q, 0.0)
         for i in range(stepper.starts[j], stepper.starts[j + 1]):
-            d[stepper.where[i]] += weight * d[n + i]
+            d[stepper.where[i]] += weight * output(normals, i)
 
 
 cdef inline int descend(
@@ -53,7 +53,7 @@ cdef inline int descend(
 ) except -1 nogil:
     """Move x against d. False if the squares overflowed."""
     cdef Py_ssize_t i, n = stepper.n
-    cdef double *scales = &stepper.scratch[0]
+    cdef double *scales = stepper.scratch
     cdef double least = INFINITY
     for i in range(n):
         own.squares[i] += d[i] * d[i]
@@ -70,7 +70,7 @@ cdef inline int descend(
     return True
 
 
-def adaptive(Stepper stepper, const double[:, :] table, state, settings):
+def adaptive(Stepper stepper, state, settings):
     cdef double[::1] squares = state["squares"], widths = state["widths"]
     cdef double[::1] norms = state["norms"], multipliers = state["multipliers"]
     cdef const double[::1] origin = settings["origin"], growth = settings["growth"]
@@ -81,24 +81,20 @@ def adaptive(Stepper stepper, const double[:, :] table, state, settings):
     lagrangian.penalty, lagrangian.dual_step = settings["penalty"], settings["dual_step"]
     adagrad.squares, adagrad.widths, adagrad.step = &squares[0], &widths[0], settings["step"]
     adagrad.origin, adagrad.growth = &origin[0], &growth[0]
-    cdef Rows every = rows_of(table), rows
-    cdef int64_t step = state["step"], warm = settings["warm"]
-    cdef Py_ssize_t done = 0, steps = every.count // stepper.batch
-    cdef double *x = stepper.enter(state)
-    cdef const double *d = &stepper.out[stepper.constraints]
-    cdef const double *g = &stepper.out[stepper.slopes_program.outputs - stepper.tracked]
+    cdef double *x = stepper.point
+    cdef double[::1] d = np.empty(stepper.n)
+    cdef Outputs slope = after(stepper.out, stepper.constraints)
+    cdef Outputs g = after(stepper.out, stepper.slopes_program.outputs - stepper.tracked)
+    cdef Py_ssize_t i
     cdef double kappa
     with nogil:
-        while done < steps:
-            rows = some_rows(every, done * stepper.batch, stepper.batch)
-            if not stepper.differentiate(step + done, x, &rows):
-                break
-            kappa = 1 / sqrt(<double> (warm + step + done + 1))
+        while stepper.ready() and stepper.differentiate():
+            kappa = stepper.size(0)
+            for i in range(stepper.n):
+                d[i] = output(slope, i)
             if stepper.constraints:
-                add_constraints(stepper, &lagrangian, kappa, kappa if step + done else 1)
-            if not descend(stepper, &adagrad, x, d):
+                add_constraints(stepper, &lagrangian, &d[0], kappa, kappa if stepper.step else 1)
+            if not descend(stepper, &adagrad, x, &d[0]):
                 break
-            blend(x + stepper.n, g, kappa, stepper.tracked)
-            done += 1
-    stepper.leave()
-    return done
+            track(x + stepper.n, g, kappa, stepper.tracked)
+            stepper.advance(1)

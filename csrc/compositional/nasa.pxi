@@ -3,12 +3,6 @@
 #     ASA:   u = g(x) on the step's last batch;  z += a tau (Df(x, u) - z);  x += tau (v - x)
 
 
-cdef struct NasaSettings:
-    double horizon  # 0 for diminishing steps
-    double beta, a, b
-    Py_ssize_t stride  # batches a step
-
-
 # Stored files hold these numbers in this order, and after them z, x and u.
 cdef struct Reservoir:
     double weight  # the sum of the step sizes so far
@@ -85,77 +79,53 @@ cdef class RandomOutput:
         kept.step, kept.certificate = step, max(1.0, beta) * sqrt(squares)
 
 
-cdef inline double step_size(const NasaSettings *settings, int64_t step) noexcept nogil:
-    """The paper's tau, cut to min(1, 1 / a, 1 / b) so that every update is a weighted mean."""
-    cdef double longest = min(1.0, 1 / settings.a, 1 / settings.b)
-    if step == 0:
-        return longest
-    return min(longest, 1 / sqrt(settings.horizon if settings.horizon else step + 1))
-
-
-cdef inline int projected_step(
-    Stepper stepper, const double *x, const double *z, double length, double *v
+cdef inline int look_ahead(
+    Stepper stepper, RandomOutput picked, const double *z, double beta, double length
 ) except -1 nogil:
+    """Put v in the scratch memory, and offer this step as the random output."""
+    stepper.move(stepper.scratch, stepper.point, length, Outputs(z, stepper.in_order))
+    if picked.wants(stepper.size(0)):
+        picked.keep(stepper.step, stepper.point, z, stepper.scratch, beta)
+    return 0
+
+
+cdef inline void approach(double *x, const double *v, double tau, Py_ssize_t n) noexcept nogil:
+    """In this form, unlike that of `track`, rounding cannot carry x past a bound."""
     cdef Py_ssize_t i
-    for i in range(stepper.n):
-        v[i] = x[i] - z[i] * length
-    return stepper.confine(v, NULL)
+    for i in range(n):
+        x[i] += tau * (v[i] - x[i])
 
 
-def nasa(
-    Stepper stepper, const double[:, :] table, state, RandomOutput output, NasaSettings settings
-):
-    cdef Rows every = rows_of(table), rows
-    cdef int64_t step = state["step"]
-    cdef double[::1] z = state["z"]
-    cdef Py_ssize_t done = 0, n = stepper.n, steps = every.count // stepper.batch
-    cdef double *x = stepper.enter(state)
-    cdef double *out = &stepper.out[0]
-    cdef double *v = &stepper.scratch[0]
-    cdef double tau = 0, length = 1 / settings.beta
+def nasa(Stepper stepper, double[::1] z, RandomOutput picked, double beta, double a, double b):
+    cdef Py_ssize_t n = stepper.n
+    cdef double *x = stepper.point
+    cdef double tau, length = 1 / beta
     with nogil:
-        while done < steps:
-            if done < 2 or settings.horizon == 0:
-                tau = step_size(&settings, step + done)
-            rows = some_rows(every, done * stepper.batch, stepper.batch)
-            projected_step(stepper, x, &z[0], length, v)
-            if output.wants(tau):
-                output.keep(step + done, x, &z[0], v, settings.beta)
-            blend(x, v, tau, n)
-            if not stepper.differentiate(step + done, x, &rows):
+        while stepper.ready():
+            tau = stepper.size(0)
+            look_ahead(stepper, picked, &z[0], beta, length)
+            approach(x, stepper.scratch, tau, n)
+            if not stepper.differentiate():
                 break
-            blend(&z[0], out, settings.a * tau, n)
-            blend(x + n, out + n, settings.b * tau, stepper.tracked)
-            done += 1
-    stepper.leave()
-    return done
+            track(&z[0], stepper.out, a * tau, n)
+            track(x + n, after(stepper.out, n), b * tau, stepper.tracked)
+            stepper.advance(1)
 
 
-def asa(
-    Stepper stepper, const double[:, :] table, state, RandomOutput output, NasaSettings settings
-):
-    cdef Rows every = rows_of(table), first, last
-    cdef int64_t step = state["step"]
-    cdef double[::1] z = state["z"]
-    cdef Py_ssize_t done = 0, n = stepper.n, stride = stepper.batch * settings.stride
-    cdef Py_ssize_t steps = every.count // stride
-    cdef double *x = stepper.enter(state)
-    cdef double *v = &stepper.scratch[0]
-    cdef double tau = 0, length = 1 / settings.beta
+def asa(Stepper stepper, double[::1] z, RandomOutput picked, double beta, double a):
+    cdef Py_ssize_t i, n = stepper.n
+    cdef double *x = stepper.point
+    cdef double tau, length = 1 / beta
+    cdef Rows last
     with nogil:
-        while done < steps:
-            if done < 2 or settings.horizon == 0:
-                tau = step_size(&settings, step + done)
-            first = some_rows(every, done * stride, stepper.batch)
-            last = some_rows(every, (done + 1) * stride - stepper.batch, stepper.batch)
-            projected_step(stepper, x, &z[0], length, v)
-            if output.wants(tau):
-                output.keep(step + done, x, &z[0], v, settings.beta)
-            stepper.inner_means(x, &last, x + n)
-            if not stepper.differentiate(step + done, x, &first):
+        while stepper.ready():
+            tau, last = stepper.size(0), stepper.last_batch()
+            look_ahead(stepper, picked, &z[0], beta, length)
+            stepper.inner_means(&last)
+            for i in range(stepper.tracked):
+                x[n + i] = output(stepper.inner, i)
+            if not stepper.differentiate():
                 break
-            blend(&z[0], &stepper.out[0], settings.a * tau, n)
-            blend(x, v, tau, n)
-            done += 1
-    stepper.leave()
-    return done
+            track(&z[0], stepper.out, a * tau, n)
+            approach(x, stepper.scratch, tau, n)
+            stepper.advance(1)

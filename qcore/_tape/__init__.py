@@ -28,7 +28,8 @@ A kernel runs a program without the GIL, through csrc/common/include/program.pxd
 
 `program(order, one=True)` is faster where every call has one row, and `program.cost` guesses the
 nanoseconds a row. To fuse several functions into one program, `Traced.write` them into a `Graph`,
-take `gradient`s there, and wrap the nodes in `Compiled`.
+take `gradient`s there, and wrap the nodes in `Compiled`. A whole loop around such programs,
+written on a `Recurrence`, becomes `MachineCode` where llvmlite is installed.
 
 Each part imports only those below it::
 
@@ -40,6 +41,7 @@ Each part imports only those below it::
 """
 
 from qcore._tape.backends.compiled import Compiled
+from qcore._tape.backends.machine_code import MachineCode
 from qcore._tape.backends.program import NO_ROWS, Interpreted, Program
 from qcore._tape.derivatives.differences import Stencil
 from qcore._tape.derivatives.reverse_mode import gradient
@@ -51,6 +53,7 @@ from qcore._tape.functions.traced import Traced
 from qcore._tape.graph.nodes import ONE, ZERO, Graph, TapeTooLongError
 from qcore._tape.graph.operations import Op
 from qcore._tape.tracing.recording import UntraceableError
+from qcore._tape.tracing.recurrence import Recurrence
 from qcore._tape.tracing.trace import record, trace
 from qcore._tape.tracing.tracer import take
 
@@ -62,9 +65,11 @@ __all__ = [
     "Function",
     "Graph",
     "Interpreted",
+    "MachineCode",
     "Op",
     "Program",
     "Record",
+    "Recurrence",
     "Stencil",
     "TapeTooLongError",
     "Traced",

@@ -2,17 +2,24 @@
 
 from argparse import Namespace
 from importlib import metadata
+from typing import Any
 from warnings import WarningMessage
 
 from qcore._config import show_config
 from qcore.cli._output import as_json, columns
 
-_PACKAGES = {"pandas": "", "matplotlib": "plot", "openpyxl": "excel", "distributed": "dask"}
+_PACKAGES = {
+    "pandas": "",
+    "matplotlib": "plot",
+    "openpyxl": "excel",
+    "distributed": "dask",
+    "llvmlite": "jit",
+}
 
 
 def run(arguments: Namespace, caught: list[WarningMessage]) -> str:
     """The configuration, and the packages that reading, plots and clusters need."""
-    facts: dict[str, str | None] = dict(show_config())
+    facts: dict[str, Any] = show_config()
     for package in _PACKAGES:
         try:
             facts[package] = metadata.version(package)
@@ -20,6 +27,7 @@ def run(arguments: Namespace, caught: list[WarningMessage]) -> str:
             facts[package] = None
     if arguments.json:
         return as_json(facts)
+    facts["jit"] = "yes" if facts["jit"] else "no"
     return columns([(name, fact or _absent(name)) for name, fact in facts.items()])
 
 

@@ -54,12 +54,16 @@ def minimize(
     "adaptive" scales its own steps, and "auto" turns to it above 200 variables.
 
     "scgd" is the constrained SCGD of Thomdapu and Rajawat. Its `preset` is "balanced", "feasible",
-    "intermediate" or "objective_first". `diminishing=True` lets the steps shrink with time, `step`
-    multiplies both steps in x, `margin` tightens the constraints, and `cap` bounds the slope of the
-    penalty. "nasa" and "asa" are the methods of Ghadimi, Ruszczyński and Wang. They take no
-    constraints, and "asa" needs an outer function that is linear or quadratic in y. `beta` is the
-    inverse length of a step, and `a` and `b` weigh new gradients and NASA's new means; all are 1
-    by default.
+    "intermediate" or "objective_first", and `exponents=(a, b, c)` replaces the preset's steps by
+    T^-a for the objective, T^-b for the means and T^-c for the penalty. `diminishing=True` lets the
+    steps shrink with time, `step` multiplies both steps in x, `margin` tightens the constraints,
+    and `cap` bounds the slope of the penalty. "nasa" and "asa" are the methods of Ghadimi,
+    Ruszczyński and Wang. They take no constraints, and "asa" needs an outer function that is linear
+    or quadratic in y. `beta` is the inverse length of a step, and `a` and `b` weigh new gradients
+    and NASA's new means; all are 1 by default. `tau` replaces their step sizes: it is a number, an
+    array, or a function of the step's number k = 0, 1, ..., and is cut to min(1, 1/a, 1/b).
+
+    With the extra `jit`, a long streaming run with `batch=1` compiles its step to machine code.
 
     The result's `x` is the answer; for a streaming method, the mean of the last half of its steps.
     `x_stderr` is its standard error, or None for a streaming method and for a minimum that is not

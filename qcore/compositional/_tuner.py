@@ -77,6 +77,24 @@ class Tuner:
         """The number of rows given so far."""
         return int(self._state["seen"])
 
+    @property
+    def z(self) -> Floats | None:
+        """NASA's or ASA's running estimate of the gradient; None for another method."""
+        return self._stream.method.estimates(self._state).get("z")
+
+    @property
+    def u(self) -> Floats | None:
+        """NASA's running estimates of the inner means; None for another method."""
+        return self._stream.method.estimates(self._state).get("u")
+
+    @property
+    def certificate(self) -> float | None:
+        """The length of NASA's or ASA's next full step, times `beta` if that is above 1.
+
+        It is 0 at a stationary point, and also before the first step. None for another method.
+        """
+        return self._stream.method.estimates(self._state).get("certificate")
+
     def update(self, rows: Any) -> Floats:
         """Take in `rows` (an array or DataFrame, or one row as a vector), and return `x`.
 

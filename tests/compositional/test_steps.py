@@ -13,6 +13,12 @@ X0 = np.array([1.0, 1.2])
 ROWS = np.random.default_rng(1).uniform(0.5, 1.5, (600, 2))
 
 
+@pytest.fixture(params=["kernel", "jit"])
+def either_path(request):
+    if request.param == "jit":
+        request.getfixturevalue("compiling")
+
+
 def g(x, xi):
     return np.stack([x[0] * xi[0] + x[1], np.exp(-x[1] * xi[1])])
 
@@ -77,29 +83,42 @@ def last_half(iterates):
         (0.9167, {}),
         (0.9167, {"preset": "feasible", "margin": 0.3}),
         (0.875, {"preset": "intermediate", "diminishing": True, "step": 0.5}),
+        (0.6, {"exponents": (0.6, 0.3, 0.55), "diminishing": True, "step": 0.2}),
         (0.75, {"preset": "objective_first", "margin": 0.1, "cap": 0.2, "batch": 10}),
     ],
 )
 @pytest.mark.parametrize("callback", [False, True])
-def test_scgd(exponent, options, callback):
+def test_scgd(either_path, exponent, options, callback):
     batches = ROWS.reshape(-1, options.get("batch", 1), 2)
     margin, step = options.get("margin", 0), options.get("step", 1)
     margin *= len(batches) ** (-1 / 12) if options.get("preset") == "feasible" else 1
+    _, of_means, of_penalty = options.get("exponents", (exponent, 0.5, 0.75))
     x, y, z, iterates = X0, 0, 0, []
     for t, rows in enumerate(batches, 1):
         n = t if options.get("diminishing") else len(batches)
-        beta = n**-0.5 if t > 1 else 1
+        beta = n**-of_means if t > 1 else 1
         y, z = (1 - beta) * y + beta * mean(g, x, rows), (1 - beta) * z + beta * mean(h, x, rows)
         push = np.clip(q(x, z) + margin, 0, options.get("cap")) @ constraint_slopes(z, rows)
         iterates.append(x)
-        x = DOMAIN.project(x - step * (n**-exponent * slope(x, y, rows) + n**-0.75 * push))
+        x = DOMAIN.project(x - step * (n**-exponent * slope(x, y, rows) + n**-of_penalty * push))
     found = tuned(problem_of(True, callback), method="scgd", **options).x
     assert_allclose(found, last_half(iterates), rtol=1e-11)
 
 
-@pytest.mark.parametrize("options", [{}, {"beta": 3, "a": 0.5, "b": 2, "batch": 10}, {"a": 4}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"beta": 3, "a": 0.5, "b": 2, "batch": 10},
+        {"a": 4},
+        {"tau": lambda k: k**-0.7, "a": 0.5},
+        {"tau": lambda k: 0.1 if k < 9 else 0.02},
+        {"tau": np.linspace(0.2, 0.01, 600)},
+        {"tau": 0.05},
+    ],
+)
 @pytest.mark.parametrize("method", ["nasa", "asa"])
-def test_nasa_and_asa(method, options):
+def test_nasa_and_asa(either_path, method, options):
     beta, a, b = (options.get(name, 1) for name in ("beta", "a", "b"))
     batches = ROWS.reshape(-1, options.get("batch", 1), 2)
     steps = batches[1:] if method == "nasa" else batches.reshape(-1, 2, *batches.shape[1:])
@@ -107,6 +126,10 @@ def test_nasa_and_asa(method, options):
     x, z, u, iterates, outputs = X0, np.zeros(2), mean(g, X0, batches[0]), [], []
     for k, rows in enumerate(steps):
         tau = min(len(steps) ** -0.5, longest) if k else longest
+        if "tau" in options:
+            given = options["tau"]
+            with np.errstate(divide="ignore"):
+                tau = min(given(np.float64(k)) if callable(given) else np.resize(given, 600)[k], 1)
         v = DOMAIN.project(x - z / beta)
         outputs.append((x, z, u, max(1, beta) * np.linalg.norm(v - x)))
         old, x = x, x + tau * (v - x)
@@ -118,6 +141,10 @@ def test_nasa_and_asa(method, options):
         iterates.append(x if method == "nasa" else old)
     tuner = tuned(problem_of(), method=method, **options)
     assert_allclose(tuner.x, last_half(iterates), rtol=1e-11)
+    assert_allclose(tuner.z, z, rtol=1e-9)
+    assert tuner.u == (pytest.approx(u) if method == "nasa" else None)
+    move = DOMAIN.project(x - z / beta) - x
+    assert tuner.certificate == pytest.approx(max(1, beta) * np.linalg.norm(move))
     found = tuner._stream.method.outputs(tuner._state)
     chosen = outputs[tuner._stream.method.random_output(tuner._state).step]
     for name, value in zip(
@@ -138,7 +165,7 @@ def test_the_random_step_is_picked_in_proportion_to_its_size():
 
 
 @pytest.mark.parametrize("callback", [False, True])
-def test_adaptive(callback):
+def test_adaptive(either_path, callback):
     widths = np.array([1.9, 2.2])
     x, y, z = X0, mean(g, X0, ROWS[:30]), mean(h, X0, ROWS[:30])
     norms, mu, squares, iterates = 0, np.zeros(2), 0, []
@@ -152,7 +179,9 @@ def test_adaptive(callback):
         iterates.append(x)
         scale = 0.1 * widths / np.sqrt(squares)
         x = DOMAIN._project(x - scale * d, scale)
-    assert_allclose(tuned(problem_of(True, callback)).x, last_half(iterates), rtol=1e-9)
+    assert_allclose(
+        tuned(problem_of(True, callback), method="adaptive").x, last_half(iterates), rtol=1e-9
+    )
 
 
 def test_asa_takes_one_sample_a_step_where_the_outer_function_is_linear():

@@ -12,13 +12,25 @@ cdef struct Rows:
 
 # `run` reads `inputs` numbers and one or more rows of at least `columns` entries, and writes
 # `outputs` numbers. Only a callback can fail: then its exception is set. A caller that keeps
-# its point in the program's own `point` spares it a copy.
+# its point in the program's own `point` spares it a copy. So does one that passes NULL for `out`,
+# where there are `places`: output i is then point[places[i]], until the next run.
 cdef struct Program:
     int (*run)(Program *self, const double *point, const Rows *rows, double *out) except -1 nogil
     double *point
+    const int *places
     Py_ssize_t inputs
     Py_ssize_t columns
     Py_ssize_t outputs
+
+
+# A loop in machine code, from qcore/_tape/backends/machine_code.py. It takes `count` turns, at
+# least one, each on the next row of every table. A turn may pass numbers to `hook`, which changes
+# them in place and returns 0 unless it failed. The loop stores its results in `arrays` and returns
+# 1, unless a hook failed or a result is not finite: then it stores nothing.
+ctypedef int (*Hook)(void *context, double *numbers, Py_ssize_t count) noexcept nogil
+ctypedef int (*Loop)(
+    double **arrays, const Rows *tables, Py_ssize_t count, Hook hook, void *context
+) noexcept nogil
 
 
 cdef inline Program *program_of(machine) except NULL:

@@ -3,6 +3,9 @@ from typing import NamedTuple
 
 from qcore._types import Floats, Ints
 
+RARE_AT: int
+TAKE_AT: int
+
 class Machine:
     @property
     def capsule(self) -> object: ...

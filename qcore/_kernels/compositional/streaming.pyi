@@ -1,4 +1,4 @@
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Protocol, TypedDict, type_check_only
 
 from qcore._kernels.common.tape import Machine
@@ -27,8 +27,12 @@ class _Domain(Protocol):
     def _workspace(self) -> Floats: ...
 
 class Stepper:
-    check_every: int
-    def __init__(self, oracle: _Oracle, domain: _Domain, batch: int) -> None: ...
+    def __init__(self, oracle: _Oracle, domain: _Domain, batch: int, stride: int) -> None: ...
+    def use(self, address: int, carried: Sequence[str]) -> None: ...
+    def enter(
+        self, state: Mapping[str, object], rows: Floats, sizes: Floats, check_every: int
+    ) -> None: ...
+    def leave(self, state: Mapping[str, object]) -> None: ...
     @property
     def values(self) -> Machine: ...
     @property
@@ -38,34 +42,12 @@ class Stepper:
 class AdaptiveSettings(TypedDict):
     origin: Floats
     growth: Floats
-    warm: int
     step: float
     penalty: float
     dual_step: float
 
-def adaptive(
-    stepper: Stepper, table: Floats, state: Mapping[str, object], settings: AdaptiveSettings
-) -> int: ...
-
-@type_check_only
-class ScgdSettings(TypedDict):
-    horizon: float
-    exponent: float
-    multiplier: float
-    margin: float
-    cap: float
-
-def scgd(
-    stepper: Stepper, table: Floats, state: Mapping[str, object], settings: ScgdSettings
-) -> int: ...
-
-@type_check_only
-class NasaSettings(TypedDict):
-    horizon: float
-    beta: float
-    a: float
-    b: float
-    stride: int
+def adaptive(stepper: Stepper, state: Mapping[str, object], settings: AdaptiveSettings) -> None: ...
+def scgd(stepper: Stepper, margin: float, cap: float) -> None: ...
 
 class RandomOutput:
     def __init__(self, stored: Floats, uniforms: Floats, n: int) -> None: ...
@@ -83,16 +65,6 @@ class RandomOutput:
     def u(self) -> Floats: ...
 
 def nasa(
-    stepper: Stepper,
-    table: Floats,
-    state: Mapping[str, object],
-    output: RandomOutput,
-    settings: NasaSettings,
-) -> int: ...
-def asa(
-    stepper: Stepper,
-    table: Floats,
-    state: Mapping[str, object],
-    output: RandomOutput,
-    settings: NasaSettings,
-) -> int: ...
+    stepper: Stepper, z: Floats, picked: RandomOutput, beta: float, a: float, b: float
+) -> None: ...
+def asa(stepper: Stepper, z: Floats, picked: RandomOutput, beta: float, a: float) -> None: ...

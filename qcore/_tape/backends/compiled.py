@@ -40,6 +40,9 @@ class Compiled(Program):
     def machine(self) -> kernel.Machine:
         return kernel.Interpreter(self.code)
 
+    def write(self, graph: Graph, point: Sequence[int], row: Sequence[int]) -> list[int]:
+        return graph.replay(self._graph, self._outputs, point, row)
+
     def over(self, rows: Floats) -> Callable[[Floats], Floats]:
         """Fix the rows, and compute once the means that do not depend on the point."""
         first, rest = self._split

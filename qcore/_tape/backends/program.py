@@ -1,10 +1,11 @@
 """Programs: from a point and rows of noise to a flat vector of numbers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from qcore._kernels.common import tape as kernel
+from qcore._tape.graph.nodes import Graph
 from qcore._types import Floats
 
 #: The rows to pass to a function that takes none.
@@ -29,6 +30,10 @@ class Program:
 
     def machine(self) -> kernel.Machine:
         """Return a new machine, which a kernel opens with `program_of`."""
+        raise NotImplementedError
+
+    def write(self, graph: Graph, point: Sequence[int], row: Sequence[int]) -> list[int]:
+        """Copy a tape for one row into another graph, where it rounds the same."""
         raise NotImplementedError
 
     def __call__(self, point: Floats, rows: Floats = NO_ROWS) -> Floats:

@@ -7,8 +7,10 @@ method      `Method`, the interface; `methods` lists them by name
 adaptive    AdaGrad on an augmented Lagrangian
 scgd        stochastic compositional gradient descent, with constraints
 nasa        nested averaged stochastic approximation, and its one-level form ASA
+step_sequence   their step sizes
 oracle      the programs that a step runs
-shortfall   a test that the steps did not stop far from a minimum
+turn        a step on the tape, for the extra `jit`
+shortfall   a test that the steps did not stop short of a minimum
 
 Each method's loop is csrc/compositional/<method>.pxi.
 """

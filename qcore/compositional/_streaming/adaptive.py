@@ -1,11 +1,15 @@
 """AdaGrad on an augmented Lagrangian, with every quantity measured against its own size."""
 
+from functools import reduce
+from typing import Any
+
 import numpy as np
 
 from qcore._kernels.compositional import streaming as kernel
 from qcore._types import Floats
 from qcore.compositional._streaming.method import Method
 from qcore.compositional._streaming.state import StreamState
+from qcore.compositional._streaming.turn import Turn, track
 
 # All chosen, and not tuned to any problem. csrc/compositional/adaptive.pxi has the formulas.
 _WARM_ROWS = 30  # that start the means
@@ -33,7 +37,6 @@ class Adaptive(Method[AdaptiveState]):
         self._settings: kernel.AdaptiveSettings = {
             "origin": self.problem.x0,
             "growth": np.where(self.problem._region.bounded, 0.0, _FREE_GROWTH),
-            "warm": self.warm,
             "step": _STEP,
             "penalty": _PENALTY,
             "dual_step": _DUAL_STEP,
@@ -49,5 +52,43 @@ class Adaptive(Method[AdaptiveState]):
             "multipliers": np.zeros(results - 1),
         }
 
-    def run(self, stepper: kernel.Stepper, state: AdaptiveState, rows: Floats) -> int:
-        return kernel.adaptive(stepper, rows, state, self._settings)
+    def sizes(self, first: int, count: int) -> Floats:
+        """The weight of the t-th batch in the running means is t^-1/2."""
+        first += self.warm + 1
+        return np.asarray(1 / np.sqrt(np.arange(first, first + count, dtype=float)[:, None]))
+
+    def run(self, stepper: kernel.Stepper, state: AdaptiveState) -> None:
+        kernel.adaptive(stepper, state, self._settings)
+
+    def record(self, turn: Turn) -> None:
+        (kappa,), x = turn.sizes(1), turn.x
+        q, d, normals, g = turn.differentiate(x, turn.y)
+        widths = turn.read("widths", len(x))
+        if normals:
+            d = _add_constraints(turn, q, d, normals, widths, kappa)
+        squares = turn.read("squares", len(x)) + d * d
+        widths = np.maximum(widths, self._settings["growth"] * abs(x - self._settings["origin"]))
+        scales = _STEP * widths / np.sqrt(squares)
+        scales = np.where(squares, scales, reduce(np.minimum, scales))
+        turn.watch(scales)
+        turn.write("squares", squares)
+        turn.write("widths", widths)
+        turn.write("point", turn.confine(x - scales * d, scales), track(turn.y, g, kappa))
+
+
+def _add_constraints(
+    turn: Turn, q: Any, d: Any, normals: list[tuple[Any, Any]], widths: Any, kappa: Any
+) -> Any:
+    """Return the Lagrangian's gradient, and move the multipliers."""
+    scaled = [widths * d, *(widths[where] * entries for where, entries in normals)]
+    lengths = np.stack([sum(entries * entries, 0 * kappa) for entries in scaled])
+    norms = turn.read("norms", len(lengths))
+    norms = norms + kappa * (lengths - norms)
+    rho = np.where(norms[1:], _PENALTY * np.where(norms[0], np.sqrt(norms[0]), 1) / norms[1:], 0)
+    multipliers = turn.read("multipliers", len(q))
+    for weight, (where, entries) in zip(np.maximum(multipliers + rho * q, 0), normals, strict=True):
+        d[where] = d[where] + weight * entries
+    turn.watch(q)
+    turn.write("norms", norms)
+    turn.write("multipliers", np.maximum(multipliers + _DUAL_STEP * kappa * rho * q, 0))
+    return d

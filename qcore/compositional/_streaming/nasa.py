@@ -16,6 +16,8 @@ from qcore._tape import ONE, Function, Graph, Op, gradient
 from qcore._types import Floats
 from qcore.compositional._streaming.method import Method
 from qcore.compositional._streaming.state import StreamState
+from qcore.compositional._streaming.step_sequence import StepSequence
+from qcore.compositional._streaming.turn import Turn, track
 
 # The random output is replaced about log(steps) / 2 times, with one uniform number each.
 _UNIFORMS = 128
@@ -30,17 +32,23 @@ class NasaState(StreamState):
 
 class Nasa(Method[NasaState]):
     name = "nasa"
-    defaults: ClassVar = {"beta": 1.0, "a": 1.0, "b": 1.0}
+    defaults: ClassVar = {"beta": 1.0, "a": 1.0, "b": 1.0, "tau": None}
     changes = "z", "pick"
     warm = 1
+    _weights: ClassVar[tuple[str, ...]] = "a", "b"
 
     def _prepare(self, batches: int) -> None:
         if self.problem._outer.size > 1:
             raise ValueError(
                 f"method={self.name!r} cannot honour constraints; use 'auto' or 'scgd'"
             )
-        for name, value in self.options.items():
-            self.options[name] = check.number(value, name, low=_LEAST_OPTION, high=_MOST_OPTION)
+        options = self.options
+        for name in "beta", "a", "b":
+            options[name] = check.number(options[name], name, low=_LEAST_OPTION, high=_MOST_OPTION)
+        # Every update must be a weighted mean.
+        longest = min(1, *(1 / options[name] for name in self._weights))
+        self._taus = StepSequence(options["tau"], longest, self.steps_in(batches))
+        options["tau"] = self._taus.given
 
     def start(self, common: StreamState, seed: int) -> NasaState:
         n = len(self.problem.x0)
@@ -51,13 +59,34 @@ class Nasa(Method[NasaState]):
             "uniforms": 1 - numpy_generator(seed, 0).random(_UNIFORMS),
         }
 
-    def run(self, stepper: kernel.Stepper, state: NasaState, rows: Floats) -> int:
-        settings = self._settings(self.options["b"])
-        return kernel.nasa(stepper, rows, state, self.random_output(state), settings)
+    def sizes(self, first: int, count: int) -> Floats:
+        return self._taus.take(first, count)[:, None]
 
-    def _settings(self, b: float) -> "kernel.NasaSettings":
-        beta, a = self.options["beta"], self.options["a"]
-        return {"horizon": self.horizon, "beta": beta, "a": a, "b": b, "stride": self.stride}
+    def run(self, stepper: kernel.Stepper, state: NasaState) -> None:
+        beta, a, b = (self.options[name] for name in ("beta", "a", "b"))
+        kernel.nasa(stepper, state["z"], self.random_output(state), beta, a, b)
+
+    def record(self, turn: Turn) -> None:
+        tau, z, x = self._record_move(turn)
+        _, slope, _, g = turn.differentiate(x, turn.y)
+        turn.write("z", track(z, slope, self.options["a"] * tau))
+        turn.write("point", x, track(turn.y, g, self.options["b"] * tau))
+
+    def _record_move(self, turn: Turn) -> tuple[Any, Any, Any]:
+        """Return tau, z and the new x. A step that would pick the output is left to the kernel."""
+        (tau,), z = turn.sizes(1), turn.read("z", len(turn.x))
+        weight, threshold = turn.read("pick", 2)
+        turn.write("pick", weight + tau, threshold)
+        turn.watch(np.where(weight + tau < threshold, 0, np.nan))
+        v = turn.confine(turn.x - z * (1 / self.options["beta"]))
+        return tau, z, turn.x + tau * (v - turn.x)
+
+    def estimates(self, state: NasaState) -> dict[str, Any]:
+        beta, z = self.options["beta"], state["z"]
+        x, u = np.split(state["point"], [len(z)])
+        move = self.problem.domain._project(x - z / beta) - x
+        certificate = max(1, beta) * float(np.linalg.norm(move))
+        return {"z": z.copy(), "u": u.copy(), "certificate": certificate}
 
     def random_output(self, state: NasaState) -> kernel.RandomOutput:
         return kernel.RandomOutput(state["pick"], state["uniforms"], len(self.problem.x0))
@@ -78,18 +107,28 @@ class Asa(Nasa):
     name = "asa"
     shares_values = False
     warm = 0
+    _weights = ("a",)
 
     def _prepare(self, batches: int) -> None:
-        super()._prepare(batches)
-        if self.problem._outer.has_tape:
-            self.stride = _batches_for_no_bias(self.problem._outer, len(self.problem.x0))
-        else:
+        if not self.problem._outer.has_tape:
             warn("method='asa' is biased unless outer is linear or quadratic in y")
             self.stride = 2
+        elif self.problem._outer.size == 1:  # constraints are refused below
+            self.stride = _batches_for_no_bias(self.problem._outer, len(self.problem.x0))
+        super()._prepare(batches)
 
-    def run(self, stepper: kernel.Stepper, state: NasaState, rows: Floats) -> int:
-        settings = self._settings(self.options["a"])  # without running means, b limits no step
-        return kernel.asa(stepper, rows, state, self.random_output(state), settings)
+    def run(self, stepper: kernel.Stepper, state: NasaState) -> None:
+        beta, a = self.options["beta"], self.options["a"]
+        kernel.asa(stepper, state["z"], self.random_output(state), beta, a)
+
+    def record(self, turn: Turn) -> None:
+        tau, z, x = self._record_move(turn)
+        u = turn.inner_means(turn.x, last=True)
+        turn.write("z", track(z, turn.differentiate(turn.x, u)[1], self.options["a"] * tau))
+        turn.write("point", x, u)
+
+    def estimates(self, state: NasaState) -> dict[str, Any]:
+        return {**super().estimates(state), "u": None}
 
     def outputs(self, state: NasaState) -> dict[str, Any]:
         return {name: value for name, value in super().outputs(state).items() if name != "u_random"}

@@ -18,6 +18,7 @@ from qcore._tape import (
     Program,
     gradient,
 )
+from qcore._tape.graph.operations import STEPS
 from qcore._types import Floats, Ints
 from qcore.compositional._chain_rule import chain
 from qcore.compositional._problem import Problem
@@ -26,7 +27,7 @@ _CHAIN_COST = 50_000  # nanoseconds, a guess at the chain rule in NumPy
 
 
 class Oracle(NamedTuple):
-    #: The inner functions.
+    #: The inner functions, of x alone.
     values: Program
     #: The constraints q; the objective's gradient Df; the entries of the constraints' gradients Dq
     #: that can be nonzero; and, if asked for, the inner functions again, sharing their work.
@@ -51,12 +52,36 @@ def oracle_of(problem: Problem, batch: int, with_values: bool) -> Oracle:
     return oracle
 
 
+class _FewerDivisions(Graph):
+    """It divides what depends on the `means` by multiplying with the reciprocal.
+
+    That of a constant is free, and the derivative needs any other. A division is the slowest link
+    in the chain from one step to the next, and a running mean has no exact digits to lose.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.means: set[int] = set()
+
+    def apply(self, op: Op, a: int, b: int = ZERO, c: int = ZERO) -> int:
+        if self.means.isdisjoint((a, b)) or op == Op.SELECT or op in STEPS:
+            return super().apply(op, a, b, c)
+        if op == Op.DIVIDE and a != ONE:
+            op, b = Op.MULTIPLY, super().apply(op, ONE, b)
+        node = super().apply(op, a, b, c)
+        if node not in self.values:
+            self.means.add(node)
+        return node
+
+
 def _fused(inner: Function, outer: Function, one: bool, with_values: bool) -> Oracle:
     """Write both functions and the chain rule into one graph, so that they share their work."""
-    graph, n = Graph(), inner.inputs
+    graph, n = _FewerDivisions(), inner.inputs
     point = graph.inputs(outer.inputs)
     values = inner.write(graph, point[:n], graph.columns(inner.columns))
+    graph.means.update(point[n:])
     results = outer.write(graph, point, graph.columns(outer.columns, inner.columns))
+    graph.means.clear()
     gradients = []
     for result in results:
         partial = gradient(graph, [(result, ONE)])
@@ -68,11 +93,15 @@ def _fused(inner: Function, outer: Function, one: bool, with_values: bool) -> Or
     slopes = results[1:] + [gradients[0].get(i, ZERO) for i in range(n)]
     slopes += [node for found in gradients[1:] for node in found.values()]
 
-    def compiled(outputs: list[int]) -> Program:
-        return Compiled(graph, outputs, len(point), "one" if one else "mean")
+    # A kernel reads the outputs in place while it moves the point, so none may be an input itself.
+    inputs = set(point)
+
+    def compiled(outputs: list[int], size: int = len(point)) -> Program:
+        outputs = [graph.apply(Op.MAXIMUM, k, k) if k in inputs else k for k in outputs]
+        return Compiled(graph, outputs, size, "one" if one else "mean")
 
     return Oracle(
-        compiled(values),
+        compiled(values, n),
         compiled(slopes + values if with_values else slopes),
         compiled(results[:1]),
         np.cumsum([0, *map(len, gradients[1:])], dtype=np.int64),
@@ -98,7 +127,7 @@ def _called(problem: Problem, with_values: bool) -> Oracle:
     sizes = outer.inputs, width + outer.columns
     outputs = constraints + outer.size * n + with_values * inner.size
     return Oracle(
-        Interpreted(lambda point, rows: g(point[:n], rows[:, :width]), *sizes, inner.size, g.cost),
+        Interpreted(lambda point, rows: g(point, rows[:, :width]), n, sizes[1], inner.size, g.cost),
         Interpreted(slopes, *sizes, outputs, _CHAIN_COST + dg.cost + df.cost),
         Interpreted(lambda point, rows: f(point, zetas(rows))[:1], *sizes, 1, f.cost),
         n * np.arange(outer.size, dtype=np.int64),

@@ -6,20 +6,28 @@ import numpy as np
 
 from qcore import _checks as check
 from qcore._kernels.compositional.streaming import Stepper
-from qcore._tape import NO_ROWS
+from qcore._tape import NO_ROWS, MachineCode
+from qcore._tape.backends import machine_code
 from qcore._types import Floats
 from qcore.compositional._problem import Problem
 from qcore.compositional._streaming.methods import METHODS
 from qcore.compositional._streaming.oracle import oracle_of
 from qcore.compositional._streaming.state import StreamState
+from qcore.compositional._streaming.turn import Turn
 
 # All chosen. Those of chunks decide which draws a seed gives.
 _MAX_BATCH = 2**24  # numbers in one batch of rows: 128 MB
-_CHECK_EVERY = 64  # steps between looks at the objective's value, which no step needs
+_CHECK_EVERY = 256  # steps between looks at the objective's value, which no step needs
 _CHUNK_TIME = 3e7  # nanoseconds, between two chances for Ctrl-C
 _CHUNK_NUMBERS = 2**16  # what the second-level cache holds with ease
+_CHUNK_NUMBERS_SINGLY = 2**18  # single rows are read slowly, so a farther cache will do
 _WIDE_CHUNK = 2048  # rows, however wide: fewer would not repay the calls around them
 _VARIABLE_COST = 20.0  # nanoseconds a step, a guess at moving and projecting one variable
+
+# Fitted on the examples. Compiling takes as long as it saves in about this many steps, since both
+# grow with the tape. Above this cost of a step, it would keep Ctrl-C waiting for seconds.
+_COMPILED_STEPS = 500_000
+_COMPILED_COST = 20_000
 
 
 class Stream:
@@ -40,15 +48,20 @@ class Stream:
         self.method = METHODS[method](problem, batch, samples // batch, options)
         self.warm_rows, self.step_rows = self.method.warm * batch, self.method.stride * batch
         oracle = oracle_of(problem, batch, self.method.shares_values)
-        self._stepper = Stepper(oracle, problem.domain, batch)
+        self._stepper = Stepper(oracle, problem.domain, batch, self.method.stride)
         cost = _VARIABLE_COST * len(problem.x0)
         cost += self.step_rows * (oracle.slopes.cost + oracle.values.cost)
         cost += oracle.slopes.overhead
-        cached = max(_CHUNK_NUMBERS // width, _WIDE_CHUNK) // self.step_rows
+        numbers = _CHUNK_NUMBERS_SINGLY if batch == 1 else _CHUNK_NUMBERS
+        cached = max(numbers // width, _WIDE_CHUNK) // self.step_rows
         #: The most steps in one call of the kernel.
         self.chunk = max(min(int(_CHUNK_TIME / cost), cached), 1)
         self._changed = ("point", "last", "totals", *self.method.changes)
         self._last_window = max(self.method.horizon // 2, 1) - 1
+        taped = problem._inner.has_tape and problem._outer.has_tape
+        self._may_compile = taped and batch == 1 and cost <= _COMPILED_COST
+        self._oracle, self._taken = oracle, 0
+        self._code: MachineCode | None = None
 
     def start(self, seed: int) -> StreamState:
         x0 = self.problem.x0
@@ -72,6 +85,10 @@ class Stream:
         if not state["warmed"]:
             self._warm(state, rows[: self.warm_rows])
             rows = rows[self.warm_rows :]
+        self._taken += len(rows) // self.step_rows
+        steps = max(self._taken, self.method.horizon - state["step"])
+        if self._may_compile and steps >= _COMPILED_STEPS:
+            self._compile()
         while len(rows):
             if self._next_window(state["step"] - 1) == state["step"]:
                 state["totals"] = np.stack([state["totals"][1], np.zeros(len(self.problem.x0))])
@@ -86,20 +103,32 @@ class Stream:
             state.update(after)
         return True
 
+    def _compile(self) -> None:
+        """Hand the stepper the method's loop in machine code, if that can be had."""
+        self._may_compile = False
+        if machine_code.available():
+            turn = Turn(self.problem, self._oracle)
+            self.method.record(turn)
+            self._code = MachineCode(turn.loop())
+            self._stepper.use(self._code.address, turn.arrays)
+
     def _warm(self, state: StreamState, rows: Floats) -> None:
         """Start the running means at those of the first rows."""
         point, batches = state["point"].copy(), np.split(rows, self.method.warm)
+        x = point[: len(self.problem.x0)]
         with np.errstate(all="ignore"):
-            means = np.mean([self._stepper.values.run(point, batch) for batch in batches], axis=0)
-        point[len(self.problem.x0) :] = means
+            means = np.mean([self._stepper.values.run(x, batch) for batch in batches], axis=0)
+        point[len(x) :] = means
         state["point"], state["warmed"] = point, True
 
     def _run(self, state: StreamState, rows: Floats, check_every: int) -> StreamState:
         """Return the state after these rows, and leave the one given alone."""
         arrays = cast(dict[str, Floats], state)
         new = cast(StreamState, {**state, **{key: arrays[key].copy() for key in self._changed}})
-        self._stepper.check_every = check_every
-        new["step"] += self.method.run(self._stepper, new, rows)
+        sizes = self.method.sizes(state["step"], len(rows) // self.step_rows)
+        self._stepper.enter(new, rows, sizes, check_every)
+        self.method.run(self._stepper, new)
+        self._stepper.leave(new)
         return new
 
     def spent(self, state: StreamState) -> int:
