@@ -140,6 +140,31 @@ DEFINITIONS: dict[str, Callable[[Any], object]] = {
 }
 
 
+def with_routed_work(total: Any, failure: Any, rate: float, known: Any) -> Any:
+    """A routing run's totals, with the columns for loads and waits that the first release lacked.
+
+    Their means follow from the others, since routed = throughput + p (backlog + routed). Their
+    scatter is taken at its largest: as if all backlogs rose together while all throughputs fell.
+    """
+    old, n = total["moments"], len(failure)
+    if len(old["mean"]) > 1 + 3 * n:
+        return total
+    certain, new = failure == 1, dict(old)
+    for key in ("mean", "mean2", "squares"):
+        scatter = key == "squares"
+        values = np.sqrt(old[key]) if scatter else old[key]
+        backlog, throughput = values[1 : 1 + n], values[1 + n : 1 + 2 * n]
+        routed = (throughput + failure * backlog) / np.where(certain, np.inf, 1 - failure)
+        rest = routed.sum() if scatter else max(rate - routed.sum(), 0)
+        routed[certain] = rest / max(certain.sum(), 1)
+        if known is not None:
+            routed = 0 * known if scatter else known
+        held, done = backlog.sum(), throughput.sum()
+        added = np.append(routed, [held, done, held - done if scatter else held + done])
+        new[key] = np.append(old[key], added**2 if scatter else added)
+    return {**total, "moments": new}
+
+
 class Relic:
     """An object of a class that is gone: its attributes, and the `args` that it was made from."""
 

@@ -36,6 +36,7 @@ ctypedef api struct Block:
     const double *uniforms  # read these through `uniforms`
     Py_ssize_t declared  # the uniforms a slot that the policy asked for
     Py_ssize_t *needed  # and those that the kernel function did
+    void *rule  # for rule.pxi
 
 
 cdef inline const double *uniforms(Block b, Py_ssize_t index) noexcept nogil:

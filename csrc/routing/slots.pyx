@@ -1,8 +1,8 @@
 """The slot recursion of servers that fail, on LANES independent copies of the system.
 
 This file draws the arrivals, service, failures and uniforms, a block of slots at a time, and hands
-each block to the policy's kernel function. That is any `cdef api` function of splits.pxi or
-feedback.pxi. Cython lists those by name, and their signatures tell the two kinds apart.
+each block to the policy's kernel function. That is any `cdef api` function of the included
+files. Cython lists those by name, and their signatures tell the two kinds apart.
 """
 
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer, PyCapsule_IsValid
@@ -12,14 +12,16 @@ from libc.string cimport memcpy, memset
 
 from generator cimport Generator
 from lanes cimport (WIDTH, mask, vabs, vany, vboth, vec, vequal, vkeep, vless, vless_equal, vload,
-                    vmax, vmin, vnot, vsplat, vstore, vunless_signed)
-from lanes cimport veither, vselect, vsqrt  # no-cython-lint: any kernel function may use them
+                    vmax, vmin, vnot, vselect, vsplat, vstore, vunless_signed)
+from lanes cimport veither, vsqrt  # no-cython-lint: any kernel function may use them
+from program cimport Program, Rows, program_of
 from samplers cimport SUPPLIED, UNIFORM, Law, fill_draws, mark_at_random
 
 include "block.pxi"
 include "splits.pxi"
 include "walk.pxi"
 include "feedback.pxi"
+include "rule.pxi"
 
 ctypedef void (*OneServer)(Block, Py_ssize_t) noexcept nogil
 ctypedef void (*AllServers)(Block) noexcept nogil
@@ -30,39 +32,45 @@ ctypedef struct Function:  # one of the two is NULL
 
 ctypedef struct Source:  # of a call's draws
     Generator *generator
-    const Law *laws  # one for each server, then one for the arrivals
+    const Law *laws  # one for each server, then one for each state of the arrivals
     const double *tables
     const double *supplied
     Py_ssize_t supplied_row
     const double *hazard
     const double *trace
     int64_t period
-    int64_t *position
+    int64_t *position  # of each lane in the trace, or its state
+    const double *chain  # row i: the running sum of the probabilities of moving to each other state
+    Py_ssize_t states
 
 ctypedef struct Buffers:  # where they go
     double *work
     double *uniforms
     double *one_service
     double *all_service
+    double *states
+    double *columns  # of a rule
 
 
 def advance(kernel, const double[:, :, ::1] settings, inputs, lanes, Py_ssize_t slots,
             double[:, :, ::1] sums):
     """Run each lane for `slots` slots, and set `sums` to their totals.
 
-    qcore/routing/_simulation/lanes.py describes the records.
+    qcore/routing/_simulation/lanes.py describes the records. If a rule lost or invented work, this
+    returns what it was given and what it answered.
     """
     cdef uint64_t[::1] generator = lanes["generator"]
     cdef double[:, :, ::1] queue = lanes["queue"]
     cdef int64_t[::1] position = lanes["position"]
     cdef const int64_t[:, ::1] laws = inputs.laws
-    cdef const double[:, ::1] supplied = inputs.supplied
+    cdef const double[:, ::1] supplied = inputs.supplied, chain = inputs.chain
     cdef const double[::1] tables = inputs.tables, hazard = inputs.hazard, trace = inputs.trace
     cdef Source source
     source.generator, source.hazard = <Generator *> &generator[0], &hazard[0]
     source.laws, source.tables = <const Law *> &laws[0, 0], &tables[0]
     source.supplied_row, source.period = supplied.shape[1], trace.shape[0]
     source.supplied, source.trace, source.position = NULL, NULL, &position[0]
+    source.chain, source.states = &chain[0, 0], chain.shape[0]
     if supplied.shape[0] and supplied.shape[1]:
         source.supplied = &supplied[0, 0]
     if source.period:
@@ -74,19 +82,32 @@ def advance(kernel, const double[:, :, ::1] settings, inputs, lanes, Py_ssize_t 
     if not (0 < rows <= FIELDS - SETTINGS and settings.shape[1] == b.servers):
         raise ValueError(f"{kernel.function} takes 1 to 3 rows of settings, with a column a server")
 
+    cdef Rule rule = Rule(NULL, NULL, NULL, False)
+    if kernel.program is not None:
+        machine = kernel.program.machine()
+        rule.program = program_of(machine)
+    elif function.all_servers == traced_rule:
+        raise ValueError(f"{kernel.function} needs a program")
+    cdef Py_ssize_t columns = columns_of(b.servers) if rule.program != NULL else 0
+
     cdef Buffers buffers
-    cdef void *memory = allocate(&b, &buffers, function.all_servers != NULL)
+    cdef void *memory = allocate(&b, &buffers, function.all_servers != NULL, columns)
+    rule.columns, rule.fault, b.rule = buffers.columns, buffers.columns + columns * LANES, &rule
     with nogil:
         exchange(b, BACKLOG, &queue[0, 0, 0], AREA - BACKLOG, True)
         exchange(b, SETTINGS, <double *> &settings[0, 0, 0], rows, True)
         run(function, b, &source, buffers, slots)
         exchange(b, BACKLOG, &queue[0, 0, 0], AREA - BACKLOG, False)
         exchange(b, AREA, &sums[0, 0, 0], SETTINGS - AREA, False)
-    free(memory)
+    try:
+        fault = [rule.fault[column] for column in range(columns * rule.failed)]
+    finally:
+        free(memory)
     if needed:
         raise ValueError(
             f"{kernel.function} needs uniforms={needed}, but its policy declares {b.declared}"
         )
+    return fault
 
 
 cdef Function look_up(str name) except *:
@@ -100,22 +121,26 @@ cdef Function look_up(str name) except *:
     return Function(NULL, <AllServers> PyCapsule_GetPointer(listed[name], all_servers))
 
 
-cdef void *allocate(Block *b, Buffers *buffers, bint feedback) except NULL:
+cdef void *allocate(Block *b, Buffers *buffers, bint feedback, Py_ssize_t columns) except NULL:
     """Lay out the draws and a state of zeros, and return what to free.
 
     All is aligned, since a vector that straddles cache lines costs double.
     """
     cdef Py_ssize_t rows = b.servers | 1  # odd, so that the fields fall in different cache sets
-    cdef Py_ssize_t draws = (2 + b.declared) * STRIDE, state = FIELDS * rows * ROW
+    cdef Py_ssize_t draws = (3 + b.declared) * STRIDE, state = FIELDS * rows * ROW
     cdef Py_ssize_t service = feedback * b.servers * GROUPS * PILE
-    cdef void *memory = malloc((draws + state + service + GROUP) * sizeof(double))
+    cdef Py_ssize_t rule = columns * (LANES + 1)
+    cdef void *memory = malloc((draws + state + service + rule + GROUP) * sizeof(double))
     if memory == NULL:
         raise MemoryError
     buffers.work = <double *> ((<size_t> memory + 63) & ~(<size_t> 63))
     buffers.uniforms = buffers.work + STRIDE
     buffers.one_service = buffers.uniforms + b.declared * STRIDE
+    buffers.states = buffers.one_service + STRIDE
     b.state = buffers.work + draws
     buffers.all_service = b.state + state
+    buffers.columns = buffers.all_service + service
+    memset(buffers.columns, 0, rule * sizeof(double))
     b.work, b.uniforms = buffers.work, buffers.uniforms
     b.service = buffers.all_service if feedback else buffers.one_service
     b.row = GROUP if feedback else ROW
@@ -160,6 +185,9 @@ cdef void run(Function function, Block b, const Source *source, Buffers buffers,
                        count)
         if source.period:
             replay(source.trace, source.period, source.position, b.slots, buffers.work)
+        elif source.states > 1:
+            fill_draws(source.generator, &uniform, source.tables, buffers.states, count)
+            modulate(source, b, done, buffers, count)
         else:
             draw(source, b.servers, done, buffers.work, count)
         for k in range(b.servers):
@@ -183,6 +211,39 @@ cdef inline void draw(const Source *source, Py_ssize_t index, Py_ssize_t slot, d
                count * sizeof(double))
     else:
         fill_draws(source.generator, law, source.tables, out, count)
+
+
+cdef void modulate(const Source *source, Block b, Py_ssize_t slot, Buffers buffers,
+                   Py_ssize_t count) noexcept nogil:
+    """Turn a block of uniforms into each lane's hidden states, and draw the work of those."""
+    cdef double now[LANES]
+    cdef double leaving[LANES]
+    cdef double *states
+    cdef const double *row
+    cdef Py_ssize_t last = source.states - 1, lane, t, v, state, i
+    for lane in range(LANES):
+        now[lane] = source.position[lane]
+        leaving[lane] = source.chain[source.position[lane] * source.states + last]
+    for t in range(b.slots):
+        states = buffers.states + t * LANES
+        for v in range(LANES // WIDTH):
+            if vany(vless(vload(states + v * WIDTH), vload(leaving + v * WIDTH))):
+                for lane in range(v * WIDTH, (v + 1) * WIDTH):
+                    if states[lane] < leaving[lane]:
+                        row, state = source.chain + source.position[lane] * source.states, 0
+                        while row[state] <= states[lane]:
+                            state += 1
+                        source.position[lane] = state
+                        now[lane], leaving[lane] = state, source.chain[state * source.states + last]
+            vstore(states + v * WIDTH, vload(now + v * WIDTH))
+    draw(source, b.servers, slot, buffers.work, count)
+    for state in range(1, source.states):
+        draw(source, b.servers + state, slot, buffers.one_service, count)
+        for v in range(b.slots * LANES // WIDTH):
+            i = v * WIDTH
+            vstore(buffers.work + i, vselect(vequal(vload(buffers.states + i), vsplat(state)),
+                                             vload(buffers.one_service + i),
+                                             vload(buffers.work + i)))
 
 
 cdef void replay(const double *trace, int64_t period, int64_t *position, Py_ssize_t slots,

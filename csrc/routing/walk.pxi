@@ -43,6 +43,11 @@ cdef inline Slot before_first(Block b) noexcept nogil:
     return s
 
 
+cdef inline void go_to(Block b, Slot *s, Py_ssize_t t, Py_ssize_t group) noexcept nogil:
+    s.at, s.state = t * LANES + group * GROUP, b.state + group * b.group
+    s.service = b.service + (s.at if b.servers <= FEW else group * b.servers * PILE + t * GROUP)
+
+
 cdef inline bint next_slot(Block b, Slot *s) noexcept nogil:
     """Move on, or return false at the end of the block."""
     cdef bint few = b.servers <= FEW
@@ -58,8 +63,7 @@ cdef inline bint next_slot(Block b, Slot *s) noexcept nogil:
             s.t, s.group = 0, s.group + 1
             if s.group == GROUPS:
                 return False
-    s.at, s.state = s.t * LANES + s.group * GROUP, b.state + s.group * b.group
-    s.service = b.service + (s.at if few else s.group * b.servers * PILE + s.t * GROUP)
+    go_to(b, s, s.t, s.group)
     return True
 
 

@@ -9,9 +9,11 @@ from qcore import _checks as check
 from qcore._types import Floats, Rng
 from qcore.routing import _relaxation_time as relaxation_time
 from qcore.routing._optimize.marginal_drops import FiniteDifferences, Pathwise
+from qcore.routing._optimize.price import Price, WaitOnly
 from qcore.routing._optimize.search import Search, Tunable
 from qcore.routing._optimize.split_newton import split_newton
 from qcore.routing._optimize.water_spsa import water_spsa
+from qcore.routing._optimize.water_start import least_wait
 from qcore.routing._policy import Feed, Kernel, Policy, Split
 from qcore.routing._relaxation_time import Relaxation
 from qcore.routing._system import LARGEST_AMOUNT, System
@@ -51,6 +53,10 @@ class ConstantSplit(Split, Tunable):
     def _tune(cls, search: Search) -> Self:
         return cls(split_newton(search, cls, Pathwise, search.budget))
 
+    @classmethod
+    def _quickest(cls, search: Search, slots: int) -> Self:
+        return cls(split_newton(search, cls, Pathwise, slots, price=WaitOnly()))
+
 
 class RandomSplit(Split, Tunable):
     """All of a slot's work goes to server `l` with probability `weights[l]`."""
@@ -85,6 +91,10 @@ class RandomSplit(Split, Tunable):
     def _tune(cls, search: Search) -> Self:
         return cls(split_newton(search, cls, FiniteDifferences, search.budget))
 
+    @classmethod
+    def _quickest(cls, search: Search, slots: int) -> Self:
+        return cls(split_newton(search, cls, FiniteDifferences, slots, price=WaitOnly()))
+
 
 class ShortestQueue(Policy):
     """All of a slot's work goes to the smallest backlog. Ties are broken at random."""
@@ -98,6 +108,24 @@ class ShortestQueue(Policy):
 
     def _kernel(self, servers: int) -> Kernel:
         return Kernel("shortest_queue", uniforms=1)
+
+
+class LeastBacklog(Policy):
+    """Each piece of work goes to the smallest backlog, as under a least-loaded balancer.
+
+    Within a slot, that levels the lowest backlogs: it is water-filling with equal slopes.
+    """
+
+    __module__ = "qcore.routing"
+
+    def _route(self, backlog: Floats, work: float, rng: Rng) -> Floats:
+        return _pour(self._settings(len(backlog)), backlog, work)
+
+    def _kernel(self, servers: int) -> Kernel:
+        return Kernel("water_filling")
+
+    def _settings(self, servers: int) -> Floats:
+        return WaterFilling._normalized(np.ones(servers), np.zeros(servers))
 
 
 class WaterFilling(Tunable):
@@ -123,14 +151,7 @@ class WaterFilling(Tunable):
         self._set(slopes=slopes, offsets=offsets, _servers=len(slopes))
 
     def _route(self, backlog: Floats, work: float, rng: Rng) -> Floats:
-        slopes, offsets, widths = self._settings(len(backlog))
-        levels = slopes * backlog + offsets
-        levels -= levels.min()
-        order = np.argsort(levels)
-        # The level if just the k lowest servers shared the work: the least is the true one.
-        shared = (work + np.cumsum((levels * widths)[order])) / np.cumsum(widths[order])
-        routed: Floats = np.maximum(shared.min() - levels, 0) * widths
-        return routed * (work / routed.sum()) if routed.any() else routed
+        return _pour(self._settings(len(backlog)), backlog, work)
 
     def _kernel(self, servers: int) -> Kernel:
         return Kernel("water_filling")
@@ -157,5 +178,23 @@ class WaterFilling(Tunable):
     @classmethod
     def _tune(cls, search: Search) -> Policy:
         slots = search.budget // _PARTS_OF_BUDGET
-        split = ConstantSplit(split_newton(search, ConstantSplit, Pathwise, slots, record=False))
+        split = ConstantSplit(split_newton(search, ConstantSplit, Pathwise, slots, price=Price()))
         return water_spsa(search, cls, cls._normalized, split.weights)
+
+    @classmethod
+    def _quickest(cls, search: Search, slots: int) -> Self:
+        return cls(*least_wait(search.system))
+
+    def _coordinates(self) -> Floats:
+        return self._settings(len(self.slopes))[:2]
+
+
+def _pour(settings: Floats, backlog: Floats, work: float) -> Floats:
+    slopes, offsets, widths = settings
+    levels = slopes * backlog + offsets
+    levels -= levels.min()
+    order = np.argsort(levels)
+    # The level if just the k lowest servers shared the work: the least is the true one.
+    shared = (work + np.cumsum((levels * widths)[order])) / np.cumsum(widths[order])
+    routed: Floats = np.maximum(shared.min() - levels, 0) * widths
+    return routed * (work / routed.sum()) if routed.any() else routed

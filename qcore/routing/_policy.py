@@ -10,8 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
+from qcore._display import brief
 from qcore._model import Model
 from qcore._run.session import seed_of
+from qcore._tape import Program
 from qcore._types import Floats, Rng
 from qcore.routing import _relaxation_time as relaxation_time
 from qcore.routing._relaxation_time import Relaxation
@@ -23,6 +25,7 @@ class Kernel(NamedTuple):
 
     function: str
     uniforms: int = 0  # fresh numbers in [0, 1), for each slot
+    program: Program | None = None  # the tape of a user's rule
 
 
 class Feed(NamedTuple):
@@ -57,6 +60,10 @@ class Policy(Model, abc.ABC):
     @abc.abstractmethod
     def _kernel(self, servers: int) -> Kernel:
         """The kernel function that runs the rule."""
+
+    def _for(self, servers: int) -> "Policy":
+        """The form in which it runs on so many servers."""
+        return self
 
     def _settings(self, servers: int) -> Floats:
         """The parameters that the kernel function reads: up to three rows, a column a server."""
@@ -108,12 +115,24 @@ class Split(Policy):
         return system.failure
 
 
-def as_policy(policy: object, servers: int) -> Policy:
+def as_policy(policy: object, servers: int, name: str = "policy") -> Policy:
     if not isinstance(policy, Policy):
         raise TypeError(
-            "policy must be a routing policy, such as ConstantSplit(weights) or ShortestQueue(), "
-            f"not {check.show(policy)}"
+            f"{name} must be a routing policy, such as ConstantSplit(weights), LeastBacklog() or "
+            f"Rule(function), not {check.show(policy)}"
+        )
+    if getattr(policy.route, "__func__", None) is not Policy.route:
+        raise TypeError(
+            f"{name} is a {type(policy).__name__}, which overrides route, but simulations run "
+            "compiled code and would never call it: write the policy as a routing.Rule"
         )
     if policy._servers not in (None, servers):
-        raise ValueError(f"policy is for {policy._servers} servers, but the system has {servers}")
-    return policy
+        raise ValueError(f"{name} is for {policy._servers} servers, but the system has {servers}")
+    return policy._for(servers)
+
+
+def misrouted(backlog: Floats, work: float, u: Floats, routed: Floats) -> ValueError:
+    return ValueError(
+        f"the rule must share out the work in amounts of at least 0, but it routed {brief(work)} "
+        f"as {brief(routed)}, given backlog={brief(backlog)} and u={brief(u)}"
+    )

@@ -71,14 +71,16 @@ def of_separate_queues(
             continue
         drift = _drift(share * rate, law.mean)
         variance = float(variances[server]) + _finite(law._variance, law.mean)
+        if system._bursts and drift < 0:
+            bursts = system._bursts.burst_time(law.mean / share)
         time = _with_failures(_without_failures(drift, variance) + bursts, hazard)
         if time == math.inf or (hazard == 0 and system._variance == math.inf):
             unstable[server] = True
             continue
         longest = max(longest, time)
-        if time > SHORTEST_DIFFUSION:
+        if time > SHORTEST_DIFFUSION and (system._bursts is None or drift >= 0):
             start[server] = _stationary_mean(drift, variance, hazard)
-    return Relaxation(longest, start, unstable, rough=False)
+    return Relaxation(longest, start, unstable, rough=system._bursts is not None)
 
 
 def of_pool(system: System, holdings: Floats, filling: float = 0.0) -> Relaxation:
@@ -97,6 +99,8 @@ def of_pool(system: System, holdings: Floats, filling: float = 0.0) -> Relaxatio
     time = _without_failures(_drift(rate, total), variance)
     if system._period and time < math.inf:
         time += _burst_time(system._trace, total)
+    elif system._bursts and time < math.inf:
+        time += system._bursts.burst_time(total)
     # Failures settle the level more slowly if the servers that fail most hold little of it.
     settling = float(hazards.max()) / min(len(hazards), _FAILURES_TO_SETTLE)
     emptying = math.fsum(holdings * hazards) / math.fsum(holdings)

@@ -1,8 +1,9 @@
 """The traffic and the servers."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +12,10 @@ from qcore import _checks as check
 from qcore._kernels.common import draws
 from qcore._model import Model
 from qcore._stats.laws import Constant, Law, LawLike, as_law, as_laws, is_law
+from qcore._stats.modulated import Modulated
 from qcore._stats.samplers import Samplers
-from qcore._types import Floats
+from qcore._types import Floats, Ints
+from qcore.routing._bursts import Bursts
 from qcore.traces import Trace
 
 MAX_SERVERS = 10_000  # chosen: the kernel then takes about 130 MB a thread
@@ -26,9 +29,11 @@ ROUNDING = 1e-12  # chosen: amounts of work whose ratio is this close to 1 count
 class System(Model):
     """Work that arrives in slots, and servers that fail.
 
-    `arrivals` is the work of a slot: a number, a law, or a `Trace`, which is replayed in order.
-    `service` lists the most that each server serves in a slot, as numbers or laws. `failure` is
-    each server's probability of failing in a slot, or one probability for all.
+    `arrivals` is the work of a slot: a number, a law, `Modulated` laws, or a `Trace`, which is
+    replayed in order. `service` lists the most that each server serves in a slot, as numbers or
+    laws. `failure` is each server's probability of failing in a slot, or one probability for all.
+    `names` label the servers in frames. They are the keys of `service` if that is a dict or a
+    Series, and `failure` may then be one too.
 
     In each slot, work arrives and is routed; a server that fails drops all that it holds, the new
     work included; then the others serve.
@@ -36,10 +41,13 @@ class System(Model):
 
     __module__ = "qcore.routing"
     _fields = ("arrivals", "service", "failure")
-    arrivals: Law | Trace
+    _labels = ("names",)
+    arrivals: Law | Modulated | Trace
     service: tuple[Law, ...]
     failure: Floats
+    names: tuple[Hashable, ...] | None
     _law: Law | None  # of the arrivals, unless they are a trace
+    _bursts: Bursts | None  # that law, if it is modulated
     _trace: Floats  # empty where they follow a law
     _period: int  # the trace's length
     _rate: float  # the arrivals' mean, variance and largest value
@@ -48,23 +56,33 @@ class System(Model):
     _service_rate: Floats
 
     def __init__(
-        self, arrivals: LawLike | Trace, service: Sequence[LawLike] | ArrayLike, failure: ArrayLike
+        self,
+        arrivals: LawLike | Modulated | Trace,
+        service: Sequence[LawLike] | Mapping[Any, LawLike] | ArrayLike,
+        failure: ArrayLike | Mapping[Any, float],
+        *,
+        names: Sequence[Hashable] | None = None,
     ) -> None:
+        service, failure, names = by_name(service, failure, names, "failure")
+        law: Law | None
+        bursts = Bursts(arrivals) if isinstance(arrivals, Modulated) else None
         if isinstance(arrivals, Trace):
             law, trace = None, arrivals.values
             peak = float(trace.max())
             _check_scale(peak, "arrivals")
             rate, variance = min(float(trace.mean()), peak), float(trace.var())
-        elif is_law(arrivals):
-            arrivals = law = as_law(arrivals, "arrivals", nonnegative=True)
+        elif bursts or is_law(arrivals):
+            law = bursts or as_law(arrivals, "arrivals", nonnegative=True)
+            arrivals = arrivals if bursts else law
             trace, rate, variance, peak = np.empty(0), law.mean, law._variance, law._bounds[1]
             _check_scale(rate, "arrivals")
         else:
             raise TypeError(
                 f"arrivals must be a number, a law or a Trace, not {check.show(arrivals)}; "
-                "qcore.Trace(values) replays measured values in order"
+                "log.trace(slot) cuts Requests into slots, and qcore.Trace(values) replays "
+                "measured values in order"
             )
-        if hasattr(service, "__len__") and not is_law(service) and len(service) > MAX_SERVERS:  # type: ignore[arg-type]
+        if hasattr(service, "__len__") and not is_law(service) and len(service) > MAX_SERVERS:
             raise ValueError(f"service lists more than the limit of {MAX_SERVERS:,} servers")
         laws = as_laws([service] if is_law(service) else service, "service", nonnegative=True)
         for index, server in enumerate(laws):
@@ -74,7 +92,11 @@ class System(Model):
             raise ValueError(f"failure has {len(failure)} entries, but service has {len(laws)}")
         if ((failure > 0) & (failure < RAREST_FAILURE)).any():
             raise ValueError(f"failure must be 0 or at least {RAREST_FAILURE:g}")
+        if names is not None and len(names) != len(laws):
+            raise ValueError(f"names has {len(names)} entries, but service has {len(laws)}")
         self._set(
+            names=names,
+            _bursts=bursts,
             arrivals=arrivals,
             service=laws,
             failure=check.frozen(np.full(len(laws), failure + 0.0)),
@@ -92,7 +114,19 @@ class System(Model):
 
     @cached_property
     def _samplers(self) -> Samplers:
-        return Samplers([*self.service, self._law or Constant(0.0)])
+        arrivals = self._bursts.laws if self._bursts else [self._law or Constant(0.0)]
+        return Samplers([*self.service, *arrivals])
+
+    @property
+    def _independent(self) -> bool:
+        """Whether each slot's arrivals are a fresh draw from one law."""
+        return not self._period and self._bursts is None
+
+    def _positions(self, quantiles: Floats) -> Ints:
+        """Where lanes begin: in the trace, or in the states of modulated arrivals."""
+        if self._bursts:
+            return self._bursts.states(quantiles)
+        return np.minimum(quantiles * self._period, max(self._period - 1, 0)).astype(np.int64)
 
     @cached_property
     def _hazard(self) -> Floats:
@@ -110,6 +144,32 @@ class System(Model):
     def _throughput(self, served: Floats) -> Floats:
         """From the (server, lane) means of what is served where the server does not fail."""
         return (1 - self.failure[:, None]) * served
+
+
+def by_name(
+    service: Any, failure: Any, names: Any, called: str
+) -> tuple[Any, Any, tuple[Hashable, ...] | None]:
+    """Take the keys off a dict or a Series of `service`, and put `failure` in their order."""
+    if hasattr(service, "keys") and hasattr(service, "items"):
+        pairs = list(service.items())
+        keys, service = [key for key, _ in pairs], [law for _, law in pairs]
+        unique = len(set(keys)) == len(keys)
+        if names is None and unique and keys != list(range(len(keys))):
+            names = keys
+        if hasattr(failure, "keys") and unique and set(failure.keys()) == set(keys):
+            failure = [failure[key] for key in keys]
+    if isinstance(failure, Mapping):
+        raise ValueError(f"{called} may be a dict only if service is one with the same keys")
+    if names is None:
+        return service, failure, None
+    try:
+        if isinstance(names, str) or len(set(names)) != len(names):
+            raise TypeError
+    except TypeError:
+        raise TypeError(
+            f"names must be a list of distinct names, not {check.show(names)}"
+        ) from None
+    return service, failure, tuple(names)
 
 
 def _check_scale(work: float, name: str) -> None:

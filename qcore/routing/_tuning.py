@@ -10,20 +10,16 @@ from qcore.routing._exact.error_bound import require_cycles
 from qcore.routing._optimize.pattern_search import RULES, pattern_search
 from qcore.routing._optimize.search import Ending, Search, Tunable, new_recorder
 from qcore.routing._optimize.utilization import violation
+from qcore.routing._optimize.wait_limit import within_wait
 from qcore.routing._policies import ConstantSplit
 from qcore.routing._policy import Policy
 from qcore.routing._report import Report
 from qcore.routing._simulation.error_bars import ErrorBars
-from qcore.routing._simulation.lanes import LANES
-from qcore.routing._simulation.measure import Measure
-from qcore.routing._simulation.warm_up import warm_up_slots
 from qcore.routing._system import System, as_system
 
 FEWEST_SLOTS = 1000  # chosen: the final check then has a slot for each lane
 # Chosen: the final check gets one part in so many of the budget, on top, with its warm-up.
 _CHECK_PARTS = 4
-# Chosen: of that it measures at least half, and leaves at least one part in so many to warm up.
-_WARM_UP_PARTS = 16
 
 
 def optimize(
@@ -34,6 +30,7 @@ def optimize(
     method: str = "pathwise",
     rule: str | None = None,
     max_utilization: float = 0.95,
+    max_wait: float | None = None,
     rng: Rng = None,
     workers: Workers = 1,
     progress: bool = False,
@@ -46,25 +43,32 @@ def optimize(
     `method="pathwise"` follows derivatives measured along the run, and has nothing to tune.
     `method="pattern"` is the paper's search for a constant split; its `rule` for the length of an
     evaluation is "practical" (the default) or "certified". A server that never fails would take
-    all the work and queue it for ever, so its load is kept within `max_utilization`.
+    all the work and queue it for ever, so its load is kept within `max_utilization`. `max_wait`
+    bounds the mean wait, in slots.
 
     The result has the tuned `policy`, and `x`, its weights, or its slopes and then its offsets.
     `report` is the final check, `estimate` its drop rate, and `maxcv` the most by which a
-    utilisation exceeds its cap. `slots` is the number that the search spent.
+    utilisation or the wait exceeds its cap. `slots` is the number that the search spent.
     """
     system, kind = as_system(system), _as_tunable(policy)
     slots = check.count(slots, "slots", low=FEWEST_SLOTS)
     cap = check.number(max_utilization, "max_utilization", positive=True, high=1)
+    if max_wait is not None:
+        max_wait = check.number(max_wait, "max_wait", positive=True)
     recorder = new_recorder(callback, kind, len(system.service))
     if check.choice(method, "method", ("pathwise", "pattern")) == "pattern":
         rule = check.choice("practical" if rule is None else rule, "rule", tuple(RULES))
         if kind is not ConstantSplit:
             raise ValueError("method='pattern' tunes a ConstantSplit only")
+        if max_wait is not None:
+            raise ValueError("max_wait is no option of method='pattern'")
         require_cycles(system)
     elif rule is not None:
         raise ValueError("rule is an option of method='pattern' alone")
 
     options = {"policy": kind, "slots": slots, "method": method, "rule": rule}
+    if max_wait is not None:  # checkpoints of the first release know no such argument
+        options["max_wait"] = max_wait
     with Session(
         "routing.optimize",
         {"system": system, **options, "max_utilization": cap},
@@ -76,7 +80,7 @@ def optimize(
         checkpoint=checkpoint,
     ) as session:
         search = Search(system, cap, session, slots, recorder)
-        found, success, message = _search(search, kind, rule)
+        found, success, message = _search(search, kind, rule, max_wait)
         report = _final_check(search, found)
 
     maxcv, broken = violation(system, found, report, cap)
@@ -88,9 +92,18 @@ def optimize(
             f"max_utilization={cap:g} is not met: servers {check.show(broken)} never fail, "
             f"and their utilisation exceeds it by up to {maxcv:.3g}"
         )
+    if max_wait is not None:
+        maxcv = max(maxcv, report.wait.mean - max_wait)
+        if report.wait.interval()[0] > max_wait and not broken:
+            success = False
+            message = f"max_wait={max_wait:g} is not met: the least wait found is {report.wait}"
     result = search.result(found, report.drop_rate.mean)
     result.update(success=success, message=message)
     result.update(estimate=report.drop_rate, report=report, maxcv=maxcv)
+    if names := system.names:
+        fields = found._fields
+        labels = names if len(fields) == 1 else [f"{f} {name}" for f in fields for name in names]
+        result["_labels"] = {"x": [labels]}
     return recorder.conclude(result)
 
 
@@ -104,22 +117,18 @@ def _as_tunable(policy: object) -> type[Tunable]:
     return policy
 
 
-def _search(search: Search, kind: type[Tunable], rule: str | None) -> Ending:
+def _search(
+    search: Search, kind: type[Tunable], rule: str | None, max_wait: float | None
+) -> Ending:
     if rule is not None and search.system._rate:
         return pattern_search(search, ConstantSplit, RULES[rule])
-    found = kind._tune(search)
+    found = kind._tune(search) if max_wait is None else within_wait(search, kind, max_wait)
     message = "the budget is spent" if search.steps else "there is nothing to search for"
     return Ending(found, True, message)
 
 
 def _final_check(search: Search, policy: Policy) -> Report:
     """On fresh draws."""
-    system, allowed = search.system, search.budget // _CHECK_PARTS
-    relaxation, slots = policy._relaxation(system), allowed // 2
-    if not relaxation.rough:  # the warm-up is known beforehand
-        warm_up = max(LANES * warm_up_slots(relaxation, allowed), allowed / _WARM_UP_PARTS)
-        slots = int(allowed - min(warm_up, slots))
-    address = search.address()
-    job = Measure(system, policy, relaxation, address, slots=slots, horizon=slots, within=True)
-    total = search.session.run(job)
-    return ErrorBars(system, policy, relaxation).report(total, share=1 / (2 * _CHECK_PARTS))
+    total = search.totals(policy, search.budget // _CHECK_PARTS, search.address())
+    error_bars = ErrorBars(search.system, policy, policy._relaxation(search.system))
+    return error_bars.report(total, share=1 / (2 * _CHECK_PARTS))

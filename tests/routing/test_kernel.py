@@ -19,6 +19,8 @@ POLICIES = {
     "constant split": lambda servers: routing.ConstantSplit(np.full(servers, 1 / servers)),
     "random split": lambda servers: routing.RandomSplit(np.full(servers, 1 / servers)),
     "shortest queue": lambda servers: routing.ShortestQueue(),
+    "least backlog": lambda servers: routing.LeastBacklog(),
+    "rule": lambda servers: routing.Rule(lambda q, work, u: work * u / (1 + q) / sum(u / (1 + q))),
     "water-filling": lambda servers: routing.WaterFilling(np.arange(servers) + 1, 0),
 }
 

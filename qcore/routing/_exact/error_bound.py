@@ -44,8 +44,9 @@ def failures_needed(
 
 def require_cycles(system: System) -> None:
     """The paper's method needs failures that cut the run into independent cycles."""
-    if system._period:
-        raise ValueError("system replays a trace, but the paper's method needs independent slots")
+    if not system._independent:
+        has = "replays a trace" if system._period else "has modulated arrivals"
+        raise ValueError(f"system {has}, but the paper's method needs independent slots")
     if not system.failure.all():
         raise ValueError(
             f"failure[{int(system.failure.argmin())}] is 0: a server that never fails has no "

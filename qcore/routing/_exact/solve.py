@@ -12,7 +12,7 @@ from qcore.routing._exact.ladder_heights import with_exponential_arrivals, with_
 from qcore.routing._exact.spitzer import on_lattices
 from qcore.routing._policy import Feed, Policy, as_policy
 from qcore.routing._relaxation_time import warn_of_unstable
-from qcore.routing._report import Report, make_report
+from qcore.routing._report import Averages, Report, make_report, mean_wait
 from qcore.routing._system import ROUNDING, System, as_system
 
 
@@ -48,7 +48,9 @@ def exact(system: System, policy: Policy) -> Report:
     dropped = system._dropped(np.where(unstable, 0, backlog), routed)
     served = np.clip(routed - dropped, 0, system._service_rate)
     drop = Estimate(math.fsum(dropped))
-    return make_report(drop, Estimate(backlog), Estimate(served), system._rate, 0)
+    wait = Estimate(mean_wait(math.fsum(backlog), math.fsum(served)))
+    found = Averages(drop, Estimate(backlog), Estimate(served), Estimate(routed), wait)
+    return make_report(system, found, 0)
 
 
 def _mean_backlog(system: System, feed: Feed, service: Law, p: float) -> float:
@@ -57,6 +59,8 @@ def _mean_backlog(system: System, feed: Feed, service: Law, p: float) -> float:
     arrivals, rate = system._law, scale * chance * system._rate
     if rate == 0 or p == 1 or scale * system._peak <= service._bounds[0] * (1 + ROUNDING):
         return 0.0
+    if system._bursts:
+        raise NotImplementedError("the arrivals are modulated")
     steady = service._variance == 0
     if service.mean == 0 or (steady and chance == 1 and system._variance == 0):
         return (1 - p) / p * (rate - service.mean)  # Lemma 1 of Li and Eryilmaz

@@ -8,5 +8,7 @@ marginal_fit    the curves that it fits to them, and the weights that make those
 water_start     one step of policy improvement, from a split to water-filling
 water_spsa      simultaneous perturbation stochastic approximation from there
 pattern_search  the method of Li and Eryilmaz
+price           what a backlog costs beside the drops, under a limit on the wait
+wait_limit      the search under that limit
 utilization     the cap on the load of servers that never fail
 """

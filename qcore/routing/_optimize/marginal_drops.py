@@ -25,7 +25,9 @@ _LEAST_REACH = 1e-4
 
 class Marginals(NamedTuple):
     marginal: Floats  # (server, lane)
+    holding: Floats  # the same derivative of the work held
     drop_rate: float  # the mean over the lanes
+    backlog: float  # likewise, of all servers
 
 
 class MarginalDrops(abc.ABC):
@@ -52,7 +54,7 @@ class MarginalDrops(abc.ABC):
         There, a backlog's derivative is the mean arrivals times the backlog's expected age.
         """
         system = self.system
-        if system._period:
+        if not system._independent:
             return queue
         time, mean, speed = diffusion(system, grid, self.kind._routed_variance)
         slow = (time > length / WARM_UP_TIMES) & (time > SHORTEST_DIFFUSION)
@@ -91,7 +93,9 @@ class Pathwise(MarginalDrops):
             system.failure[:, None] * held_slope,
         )
         dropped = system._dropped(backlog, grid * system._rate)
-        return Marginals(marginal / system._rate, float(dropped.mean(axis=1).sum()))
+        marginal /= system._rate
+        holding = _holding(system, marginal, held_slope / system._rate)
+        return Marginals(marginal, holding, pooled(dropped), pooled(backlog))
 
 
 class FiniteDifferences(MarginalDrops):
@@ -120,7 +124,9 @@ class FiniteDifferences(MarginalDrops):
             1 - system._throughput(slope.served),
             system._dropped(slope.backlog, 1),
         )
-        return Marginals(marginal, drop_rate(system, grid, Sums(*(less + more) / 2), length))
+        means, holding = Sums(*(less + more) / 2), _holding(system, marginal, slope.backlog + 1)
+        dropped = drop_rate(system, grid, means, length)
+        return Marginals(marginal, holding, dropped, pooled(means.backlog))
 
 
 def drop_rate(system: System, grid: Floats, means: Sums, length: int) -> float:
@@ -131,7 +137,17 @@ def drop_rate(system: System, grid: Floats, means: Sums, length: int) -> float:
         routed - system._throughput(means.served),
         system._dropped(means.backlog, routed),
     )
-    return float(dropped.mean(axis=1).sum())
+    return pooled(dropped)
+
+
+def pooled(means: Floats) -> float:
+    return float(means.mean(axis=1).sum())
+
+
+def _holding(system: System, marginal: Floats, measured: Floats) -> Floats:
+    """A server drops p times what it holds. Only one that never fails needs its own measurement."""
+    failure = system.failure[:, None]
+    return np.where(failure > 0, marginal / np.where(failure > 0, failure, 1), measured)
 
 
 def _seldom_failing(system: System, grid: Floats, length: int) -> Bools:

@@ -84,8 +84,10 @@ class Cycles(Job[CycleLanes, CycleTotals]):
     def advance(self, state: CycleLanes) -> float:
         left = state["queue"][FAILURES_LEFT]  # a view, which the kernel counts down
         expected = (left.max(axis=1) / self.system.failure).max()
-        slots = int(min(lanes.chunk_length(self.system), expected + 1, self.limit - state["slots"]))
-        sums = lanes.run(self.system, Kernel("split_cycles"), self.settings, state, slots)
+        kernel = Kernel("split_cycles")
+        chunk = lanes.chunk_length(self.system, kernel)
+        slots = int(min(chunk, expected + 1, self.limit - state["slots"]))
+        sums = lanes.run(self.system, kernel, self.settings, state, slots)
         state["sums"] += sums[:2].sum(axis=-1)
         state["slots"] += slots
         state["done"] = not left.any() or state["slots"] >= self.limit

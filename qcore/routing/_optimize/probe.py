@@ -72,7 +72,7 @@ class Probe(Job[Copies, Probed]):
         return {"copies": copies, "sums": sums, "left": self.length, "done": False}
 
     def advance(self, state: Copies) -> float:
-        slots = min(lanes.chunk_length(self.system), state["left"])
+        slots = min(lanes.chunk_length(self.system, self.kernel), state["left"])
         for sums, settings, copy in zip(state["sums"], self.variants, state["copies"], strict=True):
             sums += lanes.run(self.system, self.kernel, settings, copy, slots)
         state["left"] -= slots

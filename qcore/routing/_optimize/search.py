@@ -1,7 +1,7 @@
 """What the stages of one `optimize` share: the session, the budget and the history."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,15 +10,22 @@ from qcore._run.result import Result
 from qcore._run.session import Session
 from qcore._stats.seeds import numpy_generator
 from qcore._types import Floats
+from qcore.routing._optimize.price import Price
 from qcore.routing._optimize.probe import Probe, Probed, Queues, Stage
 from qcore.routing._policy import Policy
+from qcore.routing._report import Averages
+from qcore.routing._simulation.error_bars import ErrorBars
 from qcore.routing._simulation.lanes import LANES
+from qcore.routing._simulation.measure import Measure, Totals
+from qcore.routing._simulation.warm_up import warm_up_slots
 from qcore.routing._system import System
 
 TINY = 1e-300  # stands for a divisor of 0
 # A Fibonacci lattice, which puts neighbouring lanes far apart: 39 is the number nearest to LANES
 # over the golden ratio that shares no factor with LANES.
 SHUFFLED_LANES = np.arange(LANES) * 39 % LANES
+# Chosen: a measurement takes at least half of its slots, and leaves one part in so many to warm up.
+_WARM_UP_PARTS = 16
 
 
 class Ending(NamedTuple):
@@ -36,6 +43,7 @@ class Search:
         self.system, self.cap, self.session = system, cap, session
         self.budget, self.spent, self.steps = budget, 0, 0
         self._recorder, self._streams = recorder, 0
+        self.price = Price()
 
     @property
     def left(self) -> int:
@@ -52,19 +60,35 @@ class Search:
         return self.session.seed, self._streams
 
     def empty_queues(self, variants: int) -> Queues:
-        """The start of a first probe. The lanes are spread evenly over the trace."""
-        period, shift = self.system._period, numpy_generator(*self.address()).random()
+        """The start of a first probe. The lanes are spread evenly over the trace or the states."""
+        shift = numpy_generator(*self.address()).random()
         # Neighbouring lanes have neighbouring settings, so keep their places far apart.
         places = (SHUFFLED_LANES + shift) / LANES
         return {
             "queue": np.zeros((variants, 2, len(self.system.service), LANES)),
-            "position": np.minimum(places * period, max(period - 1, 0)).astype(np.int64),
+            "position": self.system._positions(places),
         }
 
     def probe(self, stage: Stage, before: Queues) -> Probed:
         job = Probe(self.system, stage, before, self.address())
         self.spent += job.slots
         return self.session.run(job)
+
+    def measure(self, policy: Policy, allowed: int, address: tuple[int, int]) -> Averages:
+        self.spent += allowed
+        return ErrorBars(self.system, policy, policy._relaxation(self.system)).estimates(
+            self.totals(policy, allowed, address)
+        )
+
+    def totals(self, policy: Policy, allowed: int, address: tuple[int, int]) -> Totals:
+        """Of a run with error bars, whose warm-up is among the `allowed` slots."""
+        system = self.system
+        relaxation, slots = policy._relaxation(system), max(allowed // 2, 1)
+        if not relaxation.rough:  # the warm-up is known beforehand
+            warm_up = max(LANES * warm_up_slots(relaxation, allowed), allowed / _WARM_UP_PARTS)
+            slots = int(allowed - min(warm_up, slots))
+        job = Measure(system, policy, relaxation, address, slots=slots, horizon=slots, within=True)
+        return job.merge(None, self.session.run(job))
 
     def record(self, policy: Policy, drop_rate: float) -> None:
         """Add a step to the history, and let the callback stop the search."""
@@ -84,6 +108,19 @@ class Tunable(Policy):
     @abc.abstractmethod
     def _tune(cls, search: Search) -> Policy:
         """The one of this class that drops least, as far as the search's budget can tell."""
+
+    @classmethod
+    @abc.abstractmethod
+    def _quickest(cls, search: Search, slots: int) -> Policy:
+        """The one that waits least, as far as so many `slots` can tell."""
+
+    def _coordinates(self) -> Floats:
+        """A row for each field, scaled so that the points between two policies are of use."""
+        return np.array([getattr(self, name) for name in self._fields])
+
+    @classmethod
+    def _between(cls, first: Any, second: Any, share: float) -> Policy:
+        return cls(*(1 - share) * first._coordinates() + share * second._coordinates())
 
 
 def new_recorder(callback: Callback, kind: type[Tunable], servers: int) -> Recorder:

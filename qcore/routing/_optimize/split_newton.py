@@ -13,11 +13,12 @@ import math
 import numpy as np
 
 from qcore._types import Bools, Floats
-from qcore.routing._optimize.marginal_drops import MarginalDrops, drop_rate
+from qcore.routing._optimize.marginal_drops import MarginalDrops, drop_rate, pooled
 from qcore.routing._optimize.marginal_fit import GRID, CurveFitter, Curves, equalize
+from qcore.routing._optimize.price import Price
 from qcore.routing._optimize.probe import Queues, Stage, from_first_variant
 from qcore.routing._optimize.search import TINY, Search
-from qcore.routing._optimize.utilization import first_split
+from qcore.routing._optimize.utilization import first_split, priced_split
 from qcore.routing._policy import Split
 from qcore.routing._simulation.lanes import LANES, Sums, for_all_lanes
 
@@ -44,25 +45,26 @@ def split_newton(
     derivatives: type[MarginalDrops],
     slots: int,
     *,
-    record: bool = True,
+    price: Price | None = None,
 ) -> Floats:
-    """The weights. Only those of servers that fail move. `record` puts the steps in the history."""
-    system = search.system
-    start, open_choice = first_split(system, search.cap)
-    if not open_choice:
+    """The weights. Under a `price` of its own, the steps stay out of the search's history."""
+    system, record, price = search.system, price is None, price or search.price
+    start, free, most = (priced_split if price.charges else first_split)(system, search.cap)
+    if free.sum() < 2:
         return start
     few_passes = slots < _FEWEST_PASSES * LANES * system._period
     comparison = slots // (_FEWEST_PASSES * LANES) if few_passes else 0
     approach, averaged = _stage_lengths((slots // LANES - 2 * comparison) // derivatives.variants)
     lengths = approach + averaged
 
-    weights, region = start.copy(), TrustRegion(start, free=system.failure > 0)
+    weights, region = start.copy(), TrustRegion(start, free, most)
     drops, fitter = derivatives(search, kind), CurveFitter(len(start))
     for stage, length in enumerate(lengths):
         centre = kind(weights)
         grid, half = region.grid(weights)
         measured = drops.measure(grid, half, length, centre)
-        curves = fitter.fit(measured.marginal, half, length)
+        curves = fitter.fit(price.cost(measured.marginal, measured.holding), half, length)
+        price.update(measured.backlog, measured.drop_rate)
         step = region.newton_point(weights, curves) - weights
         weights += step / max(stage - len(approach) + 1, 1)
         region.resize(step, curves, length / lengths[min(stage + 1, len(lengths) - 1)])
@@ -73,21 +75,21 @@ def split_newton(
     if comparison:
         time = centre._relaxation(system).time
         first, last = _compare(search, kind, [start, weights], drops.queues, comparison, time)
-        if first < last:
+        if price.cost(*first) < price.cost(*last):
             return start
     return weights
 
 
 class TrustRegion:
-    """A window round each weight. The `free` weights move, and keep their sum."""
+    """A window round each weight. The `free` weights move up to `most`, and keep their sum."""
 
-    def __init__(self, weights: Floats, free: Bools) -> None:
-        self.free, self.total = free, float(weights[free].sum())
+    def __init__(self, weights: Floats, free: Bools, most: Floats) -> None:
+        self.free, self.most, self.total = free, most, float(weights[free].sum())
         self.radius = np.where(free, (weights + self.total / free.sum()) / 2, 0)
         self.last_edge = np.zeros(len(weights))  # -1 or 1 where the last step reached one
 
     def _ends(self, weights: Floats) -> tuple[Floats, Floats]:
-        return np.maximum(weights - self.radius, 0), np.minimum(weights + self.radius, 1)
+        return np.maximum(weights - self.radius, 0), np.minimum(weights + self.radius, self.most)
 
     def grid(self, weights: Floats) -> tuple[Floats, Floats]:
         """The (server, lane) weights to measure at, and half the width of each window."""
@@ -133,13 +135,13 @@ def _compare(
     before: Queues,
     length: int,
     relaxation_time: float,
-) -> list[float]:
-    """The drop rates of some weights, from one start and on common random numbers."""
+) -> list[tuple[float, float]]:
+    """The drop rates and backlogs of some weights, from one start and on common random numbers."""
     servers, splits = len(search.system.service), [kind(weights) for weights in candidates]
     variants = np.array([for_all_lanes(split._settings(servers)) for split in splits])
     stage = Stage(splits[0]._kernel(servers), variants, length, relaxation_time)
     after = search.probe(stage, from_first_variant(before, len(splits)))
     return [
-        drop_rate(search.system, weights[:, None], Sums(*means), length)
+        (drop_rate(search.system, weights[:, None], Sums(*means), length), pooled(means[0]))
         for weights, means in zip(candidates, after["means"], strict=True)
     ]

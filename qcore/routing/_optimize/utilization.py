@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qcore._types import Floats
+from qcore._types import Bools, Floats
 from qcore.routing._policy import Policy
 from qcore.routing._report import Report
 from qcore.routing._system import ROUNDING, System
@@ -15,7 +15,8 @@ _CLEAR_EXCESS = 3  # standard errors. Chosen: a load right at the cap passes 999
 
 class FirstSplit(NamedTuple):
     weights: Floats
-    open: bool  # whether a choice is left
+    free: Bools  # those that a search may move
+    most: Floats  # that each may reach
 
 
 class Violation(NamedTuple):
@@ -26,15 +27,23 @@ class Violation(NamedTuple):
 def first_split(system: System, cap: float) -> FirstSplit:
     """Fill the servers that never fail up to their cap. The others share the rest by service."""
     service, reliable = system._service_rate, system.failure == 0
-    equal = np.full(len(service), 1 / len(service))
+    ones, none = np.ones(len(service)), np.zeros(len(service), bool)
     if system._rate == 0:
-        return FirstSplit(equal, open=False)
+        return FirstSplit(ones / len(service), none, ones)
     room = np.where(reliable, cap * service / system._rate, 0)
     if room.sum() >= 1 or reliable.all():
-        return FirstSplit(room / room.sum() if room.any() else equal, open=False)
+        return FirstSplit(room / room.sum() if room.any() else ones / len(service), none, ones)
     capacity = np.where(reliable, 0, service if service[~reliable].any() else 1)
-    weights = room + (1 - room.sum()) * capacity / capacity.sum()
-    return FirstSplit(weights, open=bool((~reliable).sum() > 1))
+    return FirstSplit(room + (1 - room.sum()) * capacity / capacity.sum(), ~reliable, ones)
+
+
+def priced_split(system: System, cap: float) -> FirstSplit:
+    """Where a backlog has a price, a server that never fails may be best left below its cap."""
+    service, reliable = system._service_rate, system.failure == 0
+    if not 0 < system._rate < cap * service.sum():
+        return first_split(system, cap)
+    most = np.where(reliable, np.minimum(cap * service / system._rate, 1), 1)
+    return FirstSplit(service / service.sum(), most > 0, most)
 
 
 def violation(system: System, policy: Policy, report: Report, cap: float) -> Violation:

@@ -71,6 +71,8 @@ def water_spsa(search: Search, make: MakePolicy, settings: MakeSettings, weights
 
 class Costs(NamedTuple):
     drop_rate: Floats  # (point, lane)
+    cost: Floats  # the same, with the backlog at the search's price
+    backlog: Floats
     # (point, server, lane): the work beyond the cap, over the mean arrivals; -1 without a cap.
     excess: Floats
 
@@ -121,7 +123,11 @@ class Objective:
         later = left + np.exp(-self._offsets) * np.expm1(-theta * left) / theta
         dropped = system._dropped(means.backlog, means.routed) + (p > 0) * later / length
         excess = (means.routed - self.search.cap * system._service_rate[:, None]) / system._rate
-        return Costs(dropped.sum(axis=1), np.where(p == 0, excess, -1.0))
+        # What is dropped later is the hazard, which the start's offsets hold, times the backlog.
+        held = means.backlog + later / self._offsets / length
+        cost = self.search.price.cost(dropped.sum(axis=1), held.sum(axis=1))
+        backlog = means.backlog.sum(axis=1)
+        return Costs(dropped.sum(axis=1), cost, backlog, np.where(p == 0, excess, -1.0))
 
 
 def _descend(objective: Objective, stages: int, length: int, rng: np.random.Generator) -> Floats:
@@ -134,6 +140,7 @@ def _descend(objective: Objective, stages: int, length: int, rng: np.random.Gene
         change = _PERTURBATION * rng.choice([-1.0, 1.0], (*x.shape, LANES))
         costs = objective.run(x[..., None] + np.array([change, -change]), length)
         gradient = _gradient(change, costs)
+        objective.search.price.update(float(costs.backlog.mean()), float(costs.drop_rate.mean()))
         momentum += (gradient - momentum) * _MOMENTUM_GAIN
         squares += (gradient**2 - squares) * max(_SQUARES_GAIN, 1 / (stage + 1))
         rate = _FIRST_STEP * (1 - stage / stages) / np.sqrt(squares + squares.mean() + TINY)
@@ -156,7 +163,7 @@ def _gradient(change: Floats, costs: Costs) -> Floats:
     switching rule).
     """
     over = costs.excess.mean(axis=(0, 2)) > 0
-    added, subtracted = costs.excess[:, over].sum(axis=1) if over.any() else costs.drop_rate
+    added, subtracted = costs.excess[:, over].sum(axis=1) if over.any() else costs.cost
     difference = added - subtracted
     scale = max(_PERTURBATION * math.sqrt((difference**2).mean()), TINY)
     gradient: Floats = (change * difference).mean(axis=-1) / scale
@@ -165,7 +172,7 @@ def _gradient(change: Floats, costs: Costs) -> Floats:
 
 
 def _better_of_start_and(x: Floats, objective: Objective, length: int) -> Floats:
-    tuned, start = objective.run(for_all_lanes(np.array([x, 0 * x])), length).drop_rate
+    tuned, start = objective.run(for_all_lanes(np.array([x, 0 * x])), length).cost
     return x if tuned.mean() <= start.mean() else 0 * x
 
 

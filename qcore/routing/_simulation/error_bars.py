@@ -13,9 +13,9 @@ from qcore._stats.estimate import Estimate
 from qcore._types import Bools, Floats
 from qcore.routing._policy import Policy
 from qcore.routing._relaxation_time import WARM_UP_TIMES, Relaxation, batch_size, warn_of_unstable
-from qcore.routing._report import Report, make_report
+from qcore.routing._report import Averages, Report, make_report, mean_wait
 from qcore.routing._simulation.lanes import LANES
-from qcore.routing._simulation.measure import COLD_TIMES, Totals
+from qcore.routing._simulation.measure import COLD_TIMES, Columns, Totals
 from qcore.routing._system import ROUNDING, System
 
 # All chosen. Each trades intervals that cover too seldom against needless warnings or width, and
@@ -50,12 +50,8 @@ class ErrorBars:
     def report(self, total: Totals, share: float = 1) -> Report:
         """`share` is the least part of the caller's `slots` that goes to this run."""
         system, unstable = self.system, self.relaxation.unstable
-        drop, backlog, throughput = self.estimates(total)
         if unstable.any():
             warn_of_unstable(unstable)
-            backlog = _except(backlog, unstable, math.inf)
-            if system._variance < math.inf:
-                throughput = _except(throughput, unstable, system._service_rate)
         if short := self.shortage(total):
             whose = "" if share == 1 else "the final check's "
             enough = _rounded_up((short.enough + LANES) / share)
@@ -65,18 +61,22 @@ class ErrorBars:
             )
         if system._variance == math.inf:
             warn("arrivals have infinite variance, so the error bars may be too narrow")
-        return make_report(drop, backlog, throughput, system._rate, total["slots"])
+        return make_report(system, self.estimates(total), total["slots"])
 
-    def estimates(self, total: Totals) -> tuple[Estimate, Estimate, Estimate]:
-        """The drop rate, the backlogs and the throughputs."""
-        found, failure = moments.estimate(total["moments"]), self.system.failure
-        backlogs, throughputs, _ = self._columns()
-        floor = self._backlog_floor(total, found.mean[backlogs])
+    def estimates(self, total: Totals) -> Averages:
+        system, columns = self.system, Columns.of(self.system)
+        found, unstable = moments.estimate(total["moments"]), self.relaxation.unstable
+        drop, backlog, throughput = found[0], found[columns.backlog], found[columns.throughput]
+        floor = self._backlog_floor(total, backlog.mean)
+        wait = _wait(found[columns.pooled], 0.0 if floor is None else float(floor.sum()))
         if floor is not None:
-            lost = failure * (found.mean[backlogs] * (floor > 0) + floor)
-            floors = np.concatenate([[np.sum(failure * floor)], floor, lost, 0 * floor])
-            found = Estimate(found.mean, np.maximum(found.stderr, floors), dof=found.dof)
-        return found[0], found[backlogs], found[throughputs]
+            throughput = _floored(throughput, system.failure * (backlog.mean * (floor > 0) + floor))
+            drop, backlog = _floored(drop, np.sum(system.failure * floor)), _floored(backlog, floor)
+        if unstable.any():
+            backlog, wait = _except(backlog, unstable, math.inf), Estimate(math.inf, dof=wait.dof)
+            if system._variance < math.inf:
+                throughput = _except(throughput, unstable, system._service_rate)
+        return Averages(drop, backlog, throughput, found[columns.routed], wait)
 
     def shortage(self, total: Totals) -> Shortage | None:
         queues = self._can_queue()
@@ -92,17 +92,11 @@ class ErrorBars:
             return Shortage("the arrivals that matter most are rare", for_rare)
         return None
 
-    def _columns(self) -> tuple[slice, slice, slice]:
-        """Where the moments hold the backlogs, the throughputs and the growths."""
-        servers = len(self.system.service)
-        second, third = 1 + servers, 1 + 2 * servers
-        return slice(1, second), slice(second, third), slice(third, None)
-
     def _to_forget_the_start(self, total: Totals, queues: Bools, rarity: float) -> float:
         """The slots that a run with too short a warm-up needs, or 0 if it has them."""
         time, slots, cold = self.relaxation.time, total["slots"], total["cold"]
         whole = COLD_TIMES * LANES * time  # which pays for a whole warm-up
-        if not self.relaxation.rough and not self.system._period:
+        if not self.relaxation.rough and self.system._independent:
             # It starts close to its stationary law, and so needs little warm-up, unless it moves
             # by rare leaps, which no diffusion mimics.
             leaps = [law._rarity() for law in itertools.compress(self.system.service, queues)]
@@ -119,8 +113,8 @@ class ErrorBars:
         if not self.relaxation.rough or self.relaxation.unstable.any():
             return False
         found = moments.estimate(total["moments"])
-        backlogs, _, growths = self._columns()
-        backlog, growth = found[backlogs], found[growths]
+        columns = Columns.of(self.system)
+        backlog, growth = found[columns.backlog], found[columns.growth]
         allowed = np.maximum(_CLEAR_GROWTH * growth.stderr, _LARGE_GROWTH * backlog.mean)
         return bool((growth.mean > allowed).any())
 
@@ -159,10 +153,24 @@ def _arrivals_rarity(system: System) -> float:
     return system._law._rarity(max(reach, system._rate))
 
 
+def _wait(pooled: Estimate, floor: float) -> Estimate:
+    """By the delta method. `floor` is the least error of all the backlog."""
+    (held, done, _), (of_held, of_done, of_sum) = pooled.mean.tolist(), (pooled.stderr**2).tolist()
+    wait = mean_wait(held, done)
+    if not done:
+        return Estimate._of(wait, 0.0, pooled.dof)
+    variance = of_held - wait * (of_sum - of_held - of_done) + wait * wait * of_done
+    return Estimate._of(wait, math.sqrt(max(variance, floor * floor)) / done, pooled.dof)
+
+
 def _rounded_up(slots: float) -> str:
     """To two digits."""
     unit = 10.0 ** (len(f"{slots:.0f}") - 2)
     return f"{np.ceil(slots / unit) * unit:.2g}"
+
+
+def _floored(found: Estimate, floor: Floats | float) -> Estimate:
+    return Estimate(found.mean, np.maximum(found.stderr, floor), dof=found.dof)
 
 
 def _except(found: Estimate, known: Bools, value: Floats | float) -> Estimate:

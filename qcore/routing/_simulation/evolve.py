@@ -1,6 +1,8 @@
 """The bare recursion, on given arrays."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,15 +13,34 @@ from qcore._run.result import Report
 from qcore._types import Floats
 from qcore.routing._system import LARGEST_AMOUNT
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Evolution(Report):
-    """What `evolve` returns: the `backlog` after each slot, and the work `dropped` and `served`."""
+    """What `evolve` and `path` return, with a row for each slot.
+
+    It holds the `backlog` after the slot, and the work `routed`, `dropped` and `served` in it.
+    """
 
     __module__ = "qcore.routing"
     backlog: Floats
     dropped: Floats
     served: Floats
+    routed: Floats = None  # type: ignore[assignment]  # as in a pickle of the first release
+    _names: tuple[Hashable, ...] | None = None
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each slot, and a column for each quantity and server."""
+        import pandas as pd
+
+        shown = {name: rows for name, rows in self._shown().items() if rows is not None}
+        if self.backlog.ndim == 1:
+            return pd.DataFrame(shown).rename_axis("slot")
+        servers = pd.Index(self._names or range(self.backlog.shape[1]), tupleize_cols=False)
+        parts = {name: pd.DataFrame(rows, columns=servers) for name, rows in shown.items()}
+        return pd.concat(parts, axis=1, names=["quantity", "server"]).rename_axis("slot")
 
 
 def evolve(arrivals: ArrayLike, service: ArrayLike, failed: ArrayLike) -> Evolution:
@@ -45,4 +66,5 @@ def evolve(arrivals: ArrayLike, service: ArrayLike, failed: ArrayLike) -> Evolut
         raise ValueError("failed must hold true and false, or 1 and 0")
     out = np.empty((3, *shape))
     replay.evolve(work.reshape(shape), capacity, failures.astype(np.uint8), *out)
-    return Evolution(*out.reshape(3, *work.shape))
+    backlog, dropped, served = out.reshape(3, *work.shape)
+    return Evolution(backlog, dropped, served, work)

@@ -1,9 +1,10 @@
 """The job that measures a policy, by independent replications."""
 
-from typing import NotRequired, TypedDict
+from typing import NamedTuple, NotRequired, Self, TypedDict
 
 import numpy as np
 
+from qcore._released import with_routed_work
 from qcore._run.job import Job
 from qcore._stats import moments
 from qcore._stats.laws import Exponential
@@ -35,8 +36,23 @@ class Replica(Lanes):
     done: NotRequired[bool]
 
 
+class Columns(NamedTuple):
+    """Where the moments hold each figure. The drop rate comes first."""
+
+    backlog: slice
+    throughput: slice
+    growth: slice
+    routed: slice
+    pooled: slice  # all backlog, all throughput, and their sum, which tells their covariance
+
+    @classmethod
+    def of(cls, system: System) -> Self:
+        n = len(system.service)
+        return cls._make(slice(1 + k * n, 1 + (k + 1) * n if k < 4 else None) for k in range(5))
+
+
 class Totals(TypedDict):
-    moments: moments.Moments  # of the drop rate, then all backlogs, throughputs and growths
+    moments: moments.Moments  # of `Measure.rows`
     slots: int
     rows: int
     busy: Ints  # for each server, the rows that saw a backlog
@@ -47,7 +63,8 @@ class Totals(TypedDict):
 class Measure(Job[Replica, Totals]):
     """About `slots` slots, in lanes that warm up for at most `horizon` slots in all.
 
-    With `within`, the run is rounded down and not up.
+    With `within`, the run is rounded down and not up. `pace` replaces `relaxation` in all that
+    decides the length of the warm-up and of the lanes.
     """
 
     def __init__(
@@ -60,17 +77,19 @@ class Measure(Job[Replica, Totals]):
         slots: float,
         horizon: float,
         within: bool = False,
+        pace: Relaxation | None = None,
     ) -> None:
         self.system, self.relaxation, self.address, self.key = system, relaxation, address, policy
         self.kernel = policy._kernel(len(system.service))
         self.settings = lanes.for_all_lanes(policy._settings(len(system.service)))
         self.routed = policy._mean_routed(system)
-        self.chunk = lanes.chunk_length(system)
-        wanted = warm_up_slots(relaxation, horizon)
+        self.chunk = lanes.chunk_length(system, self.kernel)
+        self.pace = relaxation if pace is None else pace._replace(unstable=relaxation.unstable)
+        wanted = warm_up_slots(self.pace, horizon)
         self.layout = lay_out(system, slots, wanted, within=within)
         self.replicas = self.layout.replicas
         longest = max(self.layout.length, int(horizon / (LANES * self.replicas)))
-        self.warm_up = WarmUp(system, relaxation, wanted, longest)
+        self.warm_up = WarmUp(system, self.pace, wanted, longest)
 
     def start(self, index: int) -> Replica:
         first, period = lanes.empty(self.system, *self.address, index), self.system._period
@@ -84,6 +103,9 @@ class Measure(Job[Replica, Totals]):
             first["position"][:] = rng.integers(period, size=LANES)
         elif period:
             first["position"][:] = self.layout.first_slots() % period
+        elif not self.system._independent:
+            quantiles = numpy_generator(*self.address, index).random(LANES)
+            first["position"][:] = self.system._positions(quantiles)
         return {
             "generator": first["generator"],
             "queue": first["queue"],
@@ -118,7 +140,7 @@ class Measure(Job[Replica, Totals]):
 
     def _warm(self, state: Replica) -> None:
         """Where the relaxation time is rough, look at the backlogs halfway and at the end."""
-        halfway = state["warm"] // 2 if self.relaxation.rough else 0
+        halfway = state["warm"] // 2 if self.pace.rough else 0
         goal = halfway if state["warmed"] < halfway else state["warm"]
         slots = min(self.chunk, goal - state["warmed"])
         self._run(state, slots)
@@ -130,16 +152,24 @@ class Measure(Job[Replica, Totals]):
             state["warm"] = self.warm_up.revised(goal, backlog - state["mark"])
         state["mark"] = backlog.copy()
 
-    def summary(self, state: Replica) -> Totals:
+    def rows(self, state: Replica) -> Floats:
+        """A column for each independent average, and the figures that `Columns` lists."""
         system, team, row_slots = self.system, self.layout.team, self.layout.row_slots
         sums, growth = state["sums"], state["queue"][BACKLOG] - state["mark"]
         if team > 1:
             sums = np.add.reduce(sums.reshape(len(sums), -1, LANES // team, team), axis=-1)
             growth = np.zeros_like(sums[0])  # start and end lie at different places of the trace
         backlog, served, routed = sums / row_slots
-        dropped = system._dropped(backlog, routed if self.routed is None else self.routed[:, None])
-        rows = np.vstack([np.add.reduce(dropped), backlog, system._throughput(served), growth])
-        count = rows.shape[1]
+        if self.routed is not None:
+            routed[:] = self.routed[:, None]
+        dropped, throughput = system._dropped(backlog, routed), system._throughput(served)
+        held, done = np.add.reduce(backlog), np.add.reduce(throughput)
+        figures = np.add.reduce(dropped), backlog, throughput, growth, routed
+        return np.vstack([*figures, held, done, held + done])
+
+    def summary(self, state: Replica) -> Totals:
+        system, row_slots, rows = self.system, self.layout.row_slots, self.rows(state)
+        backlog, count = rows[Columns.of(system).backlog], rows.shape[1]
         return {
             "moments": moments.of(rows.T.copy(), row_slots),
             "slots": row_slots * count,
@@ -151,9 +181,16 @@ class Measure(Job[Replica, Totals]):
             "cold": row_slots * count * (state["warm"] < COLD_TIMES * self.relaxation.time),
         }
 
+    def _upgraded(self, stored: Totals) -> Totals:
+        system = self.system
+        total: Totals = with_routed_work(stored, system.failure, system._rate, self.routed)
+        return total
+
     def merge(self, total: Totals | None, summary: Totals) -> Totals:
+        summary = self._upgraded(summary)
         if total is None:
             return summary
+        total = self._upgraded(total)
         return {
             "slots": total["slots"] + summary["slots"],
             "rows": total["rows"] + summary["rows"],

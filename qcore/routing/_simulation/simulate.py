@@ -7,6 +7,7 @@ from qcore._run.session import Session
 from qcore._types import Path, Rng, Workers
 from qcore.routing._policy import Policy, as_policy
 from qcore.routing._report import Report
+from qcore.routing._simulation.bootstrap import TrafficDoubt, wants_sample
 from qcore.routing._simulation.error_bars import ErrorBars
 from qcore.routing._simulation.lanes import LANES
 from qcore.routing._simulation.measure import Measure, Totals
@@ -23,16 +24,20 @@ def simulate(
     *,
     slots: float = 10**7,
     rtol: float | None = None,
+    traffic: str = "fixed",
     rng: Rng = None,
     workers: Workers = 1,
     progress: bool = False,
     checkpoint: Path | None = None,
 ) -> Report:
-    """Estimate the long-run drop rate, backlogs and throughputs of `system` under `policy`.
+    """Estimate the long-run drop rate, wait, backlogs and loads of `system` under `policy`.
 
     The `slots` are shared among independent copies of the system, so they are rounded up a little;
     with a trace, to whole passes over it, and at least eight. Warm-up comes on top, and is at most
     as long again. A warning says when the run is too short for an honest interval.
+
+    On a trace the error bars describe that trace alone. With `traffic="sample"` they also cover the
+    doubt from having seen only so much traffic, which is usually far larger. `rtol` ignores that.
 
     With `rtol`, the run stops once the drop rate's 95% interval reaches no further than that share
     of it to either side, and `slots` is the cap. The same call resumes from `checkpoint`, and one
@@ -43,11 +48,12 @@ def simulate(
     slots = check.count(slots, "slots")
     if rtol is not None:
         rtol = check.number(rtol, "rtol", positive=True)
+    sample = wants_sample(traffic, system)
     relaxation = policy._relaxation(system)
     error_bars = ErrorBars(system, policy, relaxation)
 
     def shortfall(total: Totals) -> float:
-        drop = error_bars.estimates(total)[0]
+        drop = error_bars.estimates(total).drop_rate
         if rtol is None or error_bars.shortage(total):
             return math.inf
         return (drop.interval()[1] - drop.mean) / (rtol * drop.mean) if drop.stderr else 0.0
@@ -71,4 +77,7 @@ def simulate(
             shortfall=None if rtol is None else shortfall,
             first=LANES * max(_FIRST_SLOTS, _FIRST_TIMES * relaxation.time),
         )
-    return error_bars.report(total)
+    report = error_bars.report(total)
+    if sample:
+        return TrafficDoubt(system, [policy], report.slots, session.seed, workers).report(report)
+    return report
