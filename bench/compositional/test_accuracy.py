@@ -5,9 +5,11 @@ import time
 import numpy as np
 import pytest
 
+import qcore
 from qcore import compositional
 from qcore.compositional import examples
 from tests.compositional import exact, models
+from tests.processes import PROCESSES
 
 
 def covered(estimate, truth):
@@ -84,3 +86,26 @@ def test_safety_margin(record, confidence):
         row,
     )
     assert safe > 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs) if confidence else safe < 0.5
+
+
+@pytest.mark.parametrize("name", ["independent", *PROCESSES])
+@pytest.mark.filterwarnings("ignore:the observed rows drift", "ignore:a few rare rows")
+def test_coverage_on_rows_in_time_order(record, name):
+    """The least capacity above a mean of 0, and the mean itself."""
+    process, runs, hits = PROCESSES.get(name, lambda rng, n: rng.normal(size=n)), 100, []
+    variance = process(np.random.default_rng(runs), 10**6).var()
+    above = compositional.Constraint(lambda x, xi: xi, lambda x, z: z - x[1])
+    for seed in range(runs):
+        problem = compositional.Problem(
+            lambda x, xi: (x[0] - xi) ** 2, lambda x, y: y + x[1],
+            process(np.random.default_rng(seed), 2000), qcore.Box([-9, -9], 9), constraints=[above],
+        )  # fmt: skip
+        best = compositional.minimize(problem, confidence=0.95, rng=seed)
+        (mean, capacity), error = best.x, best.x_stderr[0]
+        value = covered(best.estimate, variance + mean**2 + capacity)
+        hits.append([abs(mean) <= 1.96 * error, value, capacity >= 0])
+    shares = dict(zip(["x", "objective", "confidence=0.95"], np.mean(hits, axis=0), strict=True))
+    row = {"process": name, **{key: f"{share:.0%}" for key, share in shares.items()}}
+    record(f"Compositional problems: coverage on 2,000 synthetic rows in order, {runs} runs", row)
+    print(row)
+    assert min(shares.values()) >= 0.88

@@ -49,12 +49,11 @@ def heavy_tail(values: Floats) -> str:
         shape = _pareto_shape(excesses)
         # The estimate's standard error is (1 + shape) / sqrt(length), and half of it is allowed.
         if shape > _INFINITE_VARIANCE + (1 + _INFINITE_VARIANCE) / math.sqrt(len(excesses)) / 2:
-            moment = "mean" if shape >= 1 else "variance"
             return (
-                f"a few rows carry much of a mean: its tail is so heavy (index about "
-                f"{1 / shape:.2g}) that its {moment} may be infinite. The answer may be biased, "
-                "and its error bars too small. Use more rows, a cap on the largest values, or the "
-                "law's own moments"
+                "a few rare rows carry much of a mean or of its slope, so the answer may be biased "
+                f"and its error bars too small. Their tail has an index of about {1 / shape:.2g}; "
+                "if it goes on so, a variance is infinite below 2, and a mean below 1. Use more "
+                "rows, a cap on the largest values, or the law's own moments"
             )
     return ""
 

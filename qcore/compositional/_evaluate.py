@@ -11,6 +11,7 @@ from qcore._run.result import Report
 from qcore._run.session import Session
 from qcore._stats.estimate import Estimate
 from qcore._types import Path, Rng, Workers
+from qcore.compositional._diagnostics.doubts import Doubts
 from qcore.compositional._evidence.half_samples import half_samples, spread
 from qcore.compositional._evidence.supply import Supply, row_count
 from qcore.compositional._problem import Problem, as_problem
@@ -63,5 +64,6 @@ def evaluate(
         halves = half_samples(session, problem, point, xis, zetas)
     if not np.isfinite(halves.outer[0]).all():
         warn("the objective or a constraint is not finite at x")
+    Doubts.of(problem, point, halves, xis, zetas).voice()
     every = Estimate(halves.outer[0], spread(halves.outer), dof=halves.dof)
     return Evaluation(every[0], every[1:])

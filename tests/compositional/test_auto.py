@@ -40,6 +40,7 @@ def test_variants():
 
 @pytest.mark.parametrize("name", list(exact.KNOWN)[:5])
 @pytest.mark.parametrize("count", [1, 5])
+@pytest.mark.filterwarnings("ignore:a few rare rows")  # blocking, in cloud_provisioning
 def test_any_number_of_queues(name, count):
     problem = getattr(examples, name)(**{"classes" if "cloud" in name else "queues": count})
     best, start = minimize(problem, samples=2000, rng=1), evaluate(problem, problem.x0, rng=1)

@@ -21,6 +21,7 @@ from tests.compositional import exact
         ("policy_evaluation", {"method": "scgd", "step": 30}, True),
     ],
 )
+@pytest.mark.filterwarnings("ignore:a few rare rows")  # blocking, in cloud_provisioning
 def test_success_means_that_little_of_the_gap_is_left(name, options, reaches):
     best = minimize(getattr(examples, name)(), samples=10**4, rng=1, **options)
     gap = exact.gap(name, best.x)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qcore._sets import Ball, Box, Budget, Simplex
-from qcore._tape import Traced, take, trace
+from qcore._tape import Traced, gradient, take, trace
 
 BOX = Box([0.0, 0.0], [1.0, 1.0])
 X = np.array([0.3, 0.6])
@@ -61,6 +61,22 @@ def test_a_tape_that_would_be_too_long_is_a_callback():
     with pytest.warns(UserWarning, match="longer than 500,000"):
         opaque = trace(lambda x: matrix @ x, "loss", [x], None, Box(0 * x, 2 * x))
     assert_allclose(opaque.program()(x), 800)
+
+
+def test_too_many_derivatives_are_refused_after_a_small_part_of_the_work(monkeypatch):
+    matrix, x, calls = np.random.default_rng(1).normal(size=(400, 20)), np.ones(20), []
+
+    def layers(x):
+        return np.cumsum(np.tile(np.tanh(matrix @ x).sum() * x, 100))
+
+    def counted(*arguments):
+        calls.append(1)
+        return gradient(*arguments)
+
+    monkeypatch.setattr("qcore._tape.derivatives.jacobians.gradient", counted)
+    with pytest.raises(ValueError, match="loss has too many derivatives.*4,000,000 operations"):
+        trace(layers, "loss", [x], None, Box(0 * x, 2 * x)).program(1)
+    assert len(calls) < 40  # of 2,000
 
 
 def test_a_given_jacobian_is_used_without_a_warning():

@@ -45,6 +45,8 @@ class Opaque(Function):
         ends = np.cumsum([0, *record["lengths"]]).tolist()
         self._parts, self.inputs = list(map(slice, ends, ends[1:])), ends[-1]
         self._typical, self._widths = record["typical"], _widths(self._domain, self.inputs)
+        self._least = np.zeros(self.inputs)  # the least magnitude that the bounds allow
+        self._least[: self._domain._size] = abs(np.clip(0, *self._domain._bounds()))
 
     @classmethod
     def probed(
@@ -146,7 +148,11 @@ class Opaque(Function):
         sizes = np.fmin(
             np.fmax(abs(point), self._typical / _BELOW_TYPICAL), _MOST_WIDTHS * self._widths
         )
-        return Stencil(point, share * sizes, self._domain)
+        # A variable whose bound keeps it from 0 is a magnitude, however far below its start.
+        near = (self._least > 0) & (abs(point) > 2 * self._least)
+        return Stencil(
+            point, share * np.where(near, np.fmin(sizes, abs(point)), sizes), self._domain
+        )
 
     def _call(self, function: Callable[..., Any], point: Floats, row: Floats) -> Any:
         """The function gets copies, so it may change its arguments."""

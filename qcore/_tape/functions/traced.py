@@ -10,16 +10,12 @@ from numpy.typing import NDArray
 from qcore._tape.backends.bytecode import Mode
 from qcore._tape.backends.compiled import Compiled
 from qcore._tape.backends.program import NO_ROWS, Program
-from qcore._tape.derivatives.reverse_mode import gradient
+from qcore._tape.derivatives.jacobians import jacobian
 from qcore._tape.functions.base import RECORD_VERSION, Function, Record, Variables
 from qcore._tape.graph.means import means
-from qcore._tape.graph.nodes import ON_POINT, ONE, ZERO, Graph, GraphRecord, TapeTooLongError
+from qcore._tape.graph.nodes import ON_POINT, Graph, GraphRecord, TapeTooLongError
 from qcore._tape.graph.operations import CONTINUOUS_KINKS, Op
 from qcore._types import Floats
-
-# Derivatives are refused in advance unless the graph has room for one node in this many entries.
-# Chosen: zeros take no node, so this refuses only what is far too large, before work is spent.
-_ENTRIES_A_NODE = 4
 
 
 class TracedRecord(Record):
@@ -93,11 +89,14 @@ class Traced(Function):
     def write(self, graph: Graph, point: Sequence[int], row: Sequence[int]) -> list[int]:
         return graph.replay(self._graph, self._outputs, point, row)
 
-    def divisors(self) -> Program:
-        if "divisors" not in self._programs:
-            nodes = _divisors(self._graph, self._outputs)
+    def divisors(self) -> Program | None:
+        if "divisors" not in self._programs and (nodes := self._divisor_nodes):
             self._programs["divisors"] = Compiled(self._graph, nodes, self.inputs, "one")
-        return self._programs["divisors"]
+        return self._programs.get("divisors")
+
+    @cached_property
+    def _divisor_nodes(self) -> list[int]:
+        return _divisors(self._graph, self._outputs)
 
     def program(self, order: int = 0, variables: Variables = None, *, one: bool = False) -> Program:
         return self._compiled(order, variables, "one" if one else "mean")
@@ -124,9 +123,7 @@ class Traced(Function):
             )
             try:
                 for _ in range(order):
-                    graph.reserve(len(last) * len(wanted) // _ENTRIES_A_NODE)
-                    slopes = (gradient(graph, [(node, ONE)]) for node in last)
-                    last = [found.get(i, ZERO) for found in slopes for i in wanted]
+                    last = jacobian(graph, last, wanted, averaged=mode == "mean")
                     outputs = outputs + last
                 self._programs[key] = Compiled(graph, outputs, self.inputs, mode)
             except TapeTooLongError as error:

@@ -3,13 +3,14 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import stdtrit
 
 from qcore._run.result import Result
 from qcore._run.session import Session
 from qcore._stats.estimate import Estimate
 from qcore._tape import NO_ROWS
 from qcore._types import Floats
+from qcore.compositional._diagnostics.doubts import Doubts
 from qcore.compositional._diagnostics.poles import ACROSS, Poles
 from qcore.compositional._evidence.half_samples import half_samples, spread
 from qcore.compositional._evidence.supply import Evidence
@@ -23,6 +24,7 @@ _FALSE_ALARM = 0.01
 # to be well above the solver's tolerance.
 _DIGITS = 1e-7
 _NEIGHBOURS = 8
+_ROWS = 4  # that show how the means follow x
 
 
 class FinalCheck(NamedTuple):
@@ -33,20 +35,24 @@ class FinalCheck(NamedTuple):
     dof: int
     share: float  # its rows over the search's
     point: Floats  # x and the inner means
+    doubts: Doubts
 
     @classmethod
     def held_out(
         cls, session: Session, problem: Problem, x: Floats, evidence: Evidence, used: int
     ) -> Self:
         """Check the `x` that a search found from `used` rows."""
-        xis = evidence.xis.check
-        halves = half_samples(session, problem, x, xis, evidence.held_zetas)
-        point = np.concatenate([x, halves.inner[0]])
-        return cls(halves.outer[0], spread(halves.outer), halves.dof, xis.size / used, point)
+        xis, zetas = evidence.xis.check, evidence.held_zetas
+        halves = half_samples(session, problem, x, xis, zetas)
+        return cls(
+            halves.outer[0], spread(halves.outer), halves.dof, xis.size / used, halves.point(x),
+            Doubts.of(problem, x, halves, xis, zetas),
+        )  # fmt: skip
 
     def conclude(self, problem: Problem, result: Result, fault: str, ending: str) -> Result:
         """Complete a result. `fault` is what the search ran into, and `ending` says all is well."""
         every = Estimate(self.means, self.errors, dof=self.dof)
+        self.doubts.voice()
         poles = Poles(problem)
         crossed = poles.crossed(self.point)
         if not crossed:
@@ -73,8 +79,11 @@ class FinalCheck(NamedTuple):
         if not np.any(limits > 0):
             return ""
         # The search's own error adds `share` times the check's variance.
-        reach = max(_LEAST_ERRORS, -ndtri(_FALSE_ALARM / len(limits))) * np.sqrt(1 + self.share)
-        missed = limits > reach * errors + _rounding(problem, self.point)
+        reach = max(_LEAST_ERRORS, -stdtrit(self.dof, _FALSE_ALARM / len(limits)))
+        reach *= np.sqrt(1 + self.share)
+        missed = limits > reach * errors
+        if missed.any():
+            missed = limits > reach * errors + _rounding(problem, self.point)
         if not missed.any():
             return ""
         worst = int(np.argmax(np.where(missed, limits, 0)))
@@ -82,12 +91,16 @@ class FinalCheck(NamedTuple):
 
 
 def _rounding(problem: Problem, point: Floats) -> Floats:
-    """How much each constraint changes in the last digits of its arguments."""
+    """How much each constraint changes in the last digits of x and of the means."""
     n, outer = len(problem.x0), problem._outer.program()
     sizes = np.concatenate([problem._region.sizes(point[:n]), abs(point[n:])])
     shifts = np.random.default_rng(0).uniform(-1, 1, (_NEIGHBOURS, len(point)))
     nearby = point + _DIGITS * sizes * shifts
     nearby[:, :n] = problem.domain._project(nearby[:, :n])
+    # A mean near 0 may be a difference of large terms, whose digits show only as x moves.
+    inner, few = problem._inner.program(), problem._pilot[:_ROWS]
+    with np.errstate(all="ignore"):
+        nearby[:, n:] += np.array([inner(x, few) for x in nearby[:, :n]]) - inner(point[:n], few)
     rows = NO_ROWS if problem._outer_noise is None else problem._outer_noise.example[None]
     values = outer.machine().run_many(nearby, rows, np.tile([0, 1], (len(nearby), 1)))
     with np.errstate(all="ignore"):

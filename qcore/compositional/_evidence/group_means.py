@@ -57,7 +57,9 @@ class _GroupSums(Job[_Replica, _Sums]):
         self._span = self._block * max(_BLOCKS_A_REPLICA, -(-blocks // _MAX_REPLICAS))
         self.replicas = -(-(edges[-1] - edges[0]) // self._span)
         # The span follows the tape's cost, so another release may cut other replicas.
-        self.key = function.name, order, point, supply.stream, edges, self._span
+        self.key: tuple[object, ...] = function.name, order, point, supply.stream, edges, self._span
+        if supply.series:
+            self.key = *self.key, "in order"
 
     def start(self, index: int) -> _Replica:
         start = self._edges[0] + index * self._span

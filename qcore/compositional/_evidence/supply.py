@@ -28,11 +28,19 @@ class Supply(NamedTuple):
     size: int
     seed: int = 0
     stream: int = 0
+    series: bool = False  # whether the rows are dependent, and in the order of time
 
     @classmethod
-    def of(cls, rows: Floats) -> Self:
+    def of(cls, rows: Floats, *, series: bool = False) -> Self:
         """Return just these rows."""
-        return cls(Observed(rows, ""), len(rows))
+        return cls(Observed(rows, ""), len(rows), series=series)
+
+    def in_order(self) -> Self:
+        """Return the same rows for an error bar: if they are dependent, as a series."""
+        rows = self.noise.in_order(self.size)
+        if rows is None:
+            return self
+        return self._replace(noise=Observed(rows, self.noise.name), series=True)
 
     @classmethod
     def whole(cls, noise: Noise, samples: int | None, seed: int, stream: int) -> Self:
@@ -103,7 +111,7 @@ class Evidence(NamedTuple):
 
     def cut_short(self, used: int) -> Self:
         """Size a check on draws for a search that was stopped after `used` rows."""
-        noise, _, seed, stream = self.xis.search
+        noise, _, seed, stream, _ = self.xis.search
         if noise.rows is not None:
             return self
         return self._replace(

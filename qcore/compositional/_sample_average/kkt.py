@@ -9,9 +9,10 @@ from scipy.linalg import null_space
 
 from qcore._tape import Stencil
 from qcore._types import Bools, Floats
-from qcore.compositional._chain_rule import chain
+from qcore.compositional._evidence.half_samples import Halves
 from qcore.compositional._region import Faces
 from qcore.compositional._sample_average.model import SampleAverage
+from qcore.compositional._sample_average.scaling import local_sizes
 
 # All chosen.
 _ACTIVE = 1e-6  # of a variable's size: a constraint that is nearer binds
@@ -28,9 +29,9 @@ def _rms(values: Floats) -> Floats:
 class Conditions:
     """The optimality conditions at x, with every variable in units of its size."""
 
-    def __init__(self, model: SampleAverage, x: Floats) -> None:
+    def __init__(self, model: SampleAverage, x: Floats, halves: Halves) -> None:
         problem, n = model.problem, len(x)
-        self.x, self.sizes = x, problem._region.sizes(x)
+        self.x, self.sizes = x, local_sizes(problem._region, model, x)
         values, jacobian = model(x)
         self._faces = Faces(problem.domain)
         sides, normals = self._faces(x)
@@ -57,8 +58,8 @@ class Conditions:
         self._weights = np.concatenate([[1], weights[: len(values) - 1]])
         self._face_weights = weights[len(values) - 1 :][: len(sides)]
 
-        halves = model.halves(x, 1)
-        results, slopes = chain(halves.inner, halves.outer, n)
+        results = halves.outer[:, : len(values)]
+        slopes = halves.outer[:, len(values) :].reshape(len(results), -1, n)
         tilts = self._weights @ slopes * self.sizes
         levels = np.zeros((len(results), len(rows)))
         levels[:, : len(values) - 1] = results[:, 1:]

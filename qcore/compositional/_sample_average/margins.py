@@ -1,7 +1,6 @@
 """How far to back off from the constraints, so that all of them truly hold with some confidence."""
 
 import numpy as np
-from scipy.linalg import hadamard
 from scipy.special import stdtrit
 
 from qcore._types import Floats
@@ -45,35 +44,30 @@ class Margins:
         """Return by how much each constraint's upper confidence limit exceeds its estimate."""
         model = self._model
         halves = model.halves(x, 0)
-        values, pairs = halves.outer[0, 1:], halves.dof
-        # A half and its complement give the linear response to one pattern of the groups.
-        linear = (halves.outer[1 : 1 + pairs, 1:] - halves.outer[1 + pairs :, 1:]) / 2
+        values, linear = halves.outer[0, 1:], halves.responses(halves.outer)[:, 1:]
         errors = np.nan_to_num(np.sqrt(np.mean(linear**2, axis=0)), nan=np.inf)
         self._at_risk |= (values > -_AT_RISK * errors) & (errors > 0)
         # Bonferroni: the constraints at risk take equal shares of it.
-        quantile = -float(stdtrit(pairs, self._risk / max(self._at_risk.sum(), 1)))
-        reach = self._for_skewness(quantile, linear / errors)
+        quantile = -float(stdtrit(halves.dof, self._risk / max(self._at_risk.sum(), 1)))
+        reach = self._for_skewness(quantile, halves)
         margins = reach * errors
         for j in np.flatnonzero(self._at_risk & np.isfinite(errors) & (errors > 0)).tolist():
             rise = self._rise(x, halves, j, reach[j] / errors[j], linear[:, j])
             margins[j] = np.clip(rise, margins[j], _MOST_CONVEX * margins[j])
         return np.asarray(margins)
 
-    def _for_skewness(self, quantile: float, responses: Floats) -> Floats:
+    def _for_skewness(self, quantile: float, halves: Halves) -> Floats:
         """Return t + s (2 t^2 + 1) / 6, where the mean has a skewness s > 0 (Cornish-Fisher).
 
         Rows with a long upper tail mostly fall short in both their mean and their scatter.
         """
-        inner = self._model.inner
-        groups = hadamard(len(responses) + 1)[1:].T @ responses
-        skew = np.nan_to_num(np.sum(groups**3, axis=0) / np.sum(groups**2, axis=0) ** 1.5)
-        skew *= np.sqrt(len(inner.rows) / inner.seen)
+        inner, skew = self._model.inner, halves.skewness(halves.outer[:, 1:])
+        skew = skew if halves.series else skew * np.sqrt(len(inner.rows) / inner.seen)
         return np.asarray(quantile + np.maximum(skew, 0) * (2 * quantile**2 + 1) / 6)
 
     def _rise(self, x: Floats, halves: Halves, j: int, factor: float, responses: Floats) -> float:
         """Return q(y + factor Cov(y, q)) - q(y) for constraint j, whose convexity this takes in."""
-        model, pairs = self._model, halves.dof
-        shifts = (halves.inner[1 : 1 + pairs] - halves.inner[1 + pairs :]) / 2
-        point = np.concatenate([x, halves.inner[0] + factor * (responses @ shifts) / pairs])
+        model, shifts = self._model, halves.responses(halves.inner)
+        point = np.concatenate([x, halves.inner[0] + factor * (responses @ shifts) / halves.dof])
         rise = self._outer.run(point, model.outer.rows[:1])[1 + j] - halves.outer[0, 1 + j]
         return float(rise) if np.isfinite(rise) and not model.past_a_pole(point) else np.inf

@@ -1,5 +1,7 @@
 """The sample-average problem on a buffer of rows, corrected by the rows that streamed past."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from qcore._run.session import Session
@@ -60,17 +62,23 @@ class _Level:
 
 
 class SampleAverage:
-    """Call it on x for the objective followed by the constraints, and for their Jacobian."""
+    """Call it on x for the objective followed by the constraints, and for their Jacobian.
 
-    def __init__(self, problem: Problem, xis: Floats, zetas: Floats | None) -> None:
-        self.problem = problem
+    `sources` are the supplies whose first rows the buffers hold, if more is known of their order.
+    """
+
+    def __init__(
+        self, problem: Problem, xis: Floats, zetas: Floats | None, sources: Sequence[Supply] = ()
+    ) -> None:
+        self.problem, self._sources = problem, sources
         self.inner = _Level(problem._inner, xis)
         self.outer = _Level(problem._outer, NO_ROWS if zetas is None else zetas)
         #: What is added to each result, to keep the constraints at a safe distance.
         self.margins = np.zeros(problem._outer.size)
-        # The model ends where a divisor of an outer function changes the sign it has at x0.
+        # The model ends where a divisor changes the sign it has at x0.
         self.poles = Poles(problem)
-        self.signs = np.sign(self.poles.divisors(self._point(problem.x0, self.inner(problem.x0))))
+        self._start = self._point(problem.x0, self.inner(problem.x0))
+        self.signs = np.sign(self.poles.divisors(self._start))
 
     def __call__(self, x: Floats) -> tuple[Floats, Floats]:
         with np.errstate(all="ignore"):
@@ -102,6 +110,18 @@ class SampleAverage:
         """Whether a divisor has another sign than at x0. The point is x and the inner means."""
         return bool(len(self.signs) and (self.poles.divisors(point) * self.signs < 0).any())
 
+    def crossed_by_a_callback(self, x: Floats) -> bool:
+        """Whether x lies across a pole that no divisor shows. That takes some hundreds of calls."""
+        poles = self.poles
+        return poles.has_callbacks and poles.crossed_by_a_callback(
+            self._start, self._point(x, self.inner(x))
+        )
+
+    def guarded(self, x: Floats) -> tuple[Floats, Floats]:
+        """The model, which also ends at the poles of callbacks."""
+        values, jacobian = self(x)
+        return values * np.nan if self.crossed_by_a_callback(x) else values, jacobian
+
     def _point(self, x: Floats, inner: Floats) -> Floats:
         return np.concatenate([x, inner[: self.problem._inner.size]])
 
@@ -111,7 +131,16 @@ class SampleAverage:
             self.outer.absorb(session, self._point(x, self.inner(x)), zetas)
 
     def halves(self, x: Floats, order: int) -> Halves:
-        """Return half-samples of the buffer, scaled to the error of all the rows seen."""
-        xis, zetas = Supply.of(self.inner.rows), Supply.of(self.outer.rows)
-        totals, random = (self.inner.seen, self.outer.seen), self.problem._outer.columns
-        return half_samples(None, self.problem, x, xis, zetas if random else None, order, totals)
+        """Return half-samples, scaled to the error of all the rows seen."""
+        totals = self.inner.seen, self.outer.seen
+        return half_samples(None, self.problem, x, *self.evidence(), order, totals)
+
+    def evidence(self) -> tuple[Supply, Supply | None]:
+        """Return the rows that show the error: the buffer, or of dependent ones all that it saw."""
+        supplies = [Supply.of(self.inner.rows), Supply.of(self.outer.rows)]
+        for k, (source, level) in enumerate(
+            zip(self._sources, (self.inner, self.outer), strict=False)
+        ):
+            if (seen := source._replace(size=level.seen).in_order()).series:
+                supplies[k] = seen
+        return supplies[0], supplies[1] if self.problem._outer.columns else None

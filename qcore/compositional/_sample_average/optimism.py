@@ -10,8 +10,9 @@ import numpy as np
 
 from qcore._stats.cross_fitting import FOLDS, cross_fit
 from qcore._types import Floats
+from qcore.compositional._diagnostics.doubts import Doubts
 from qcore.compositional._diagnostics.final_check import FinalCheck
-from qcore.compositional._evidence.half_samples import half_samples
+from qcore.compositional._evidence.half_samples import half_samples, spread
 from qcore.compositional._evidence.supply import Supply
 from qcore.compositional._sample_average.model import SampleAverage
 from qcore.compositional._sample_average.scaling import Sketch
@@ -31,7 +32,7 @@ def cross_fitted_check(
     model: SampleAverage, sketch: Sketch, x: Floats, zetas: Supply | None
 ) -> FinalCheck:
     """Judge the model's solution x on all its rows, and add the folds' mean optimism."""
-    problem, every = model.problem, Supply.of(model.inner.rows)
+    problem, every = model.problem, model.evidence()[0]
 
     def fit(rows: Floats) -> Floats:
         rest = SampleAverage(problem, rows, model.outer.rows)
@@ -41,7 +42,9 @@ def cross_fitted_check(
     def judge(fold: Floats, found: Floats) -> _Fold:
         # The folds share their rows of zeta, so each may count only its part of them.
         totals = len(fold), zetas.size / FOLDS if zetas else 0
-        halves = half_samples(None, problem, found, Supply.of(fold), zetas, totals=totals)
+        halves = half_samples(
+            None, problem, found, Supply.of(fold, series=every.series), zetas, totals=totals
+        )
         seen = half_samples(None, problem, found, every, zetas).outer[0]
         with np.errstate(all="ignore"):
             # A function of means is biased by c / rows. Halves have twice the fold's bias, so
@@ -51,10 +54,13 @@ def cross_fitted_check(
             variance = np.nan_to_num(shifts.var(axis=0), nan=np.inf)
             return _Fold(halves.outer[0] - bias - seen, variance, halves.dof)
 
-    optimism, variances, dofs = zip(*cross_fit(model.inner.rows, fit, judge), strict=True)
+    optimism, variances, dofs = zip(*cross_fit(every.take(0, every.size), fit, judge), strict=True)
     in_sample = half_samples(None, problem, x, every, zetas)
     with np.errstate(all="ignore"):
         means = in_sample.outer[0] + np.mean(optimism, axis=0)
         errors = np.sqrt(np.sum(variances, axis=0)) / FOLDS
     dof = min(dofs) if zetas else sum(dofs)
-    return FinalCheck(means, errors, dof, 1.0, np.concatenate([x, in_sample.inner[0]]))
+    if in_sample.series:  # a fold alone misses what outlasts it
+        errors, dof = np.maximum(errors, spread(in_sample.outer)), in_sample.dof
+    doubts = Doubts.of(problem, x, in_sample, every, zetas)
+    return FinalCheck(means, errors, dof, 1.0, in_sample.point(x), doubts)

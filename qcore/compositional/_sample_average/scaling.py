@@ -12,6 +12,8 @@ import numpy as np
 from qcore._types import Floats
 from qcore.compositional._region import Region
 
+#: The objective followed by the constraints, and their Jacobian.
+Model = Callable[[Floats], tuple[Floats, Floats]]
 #: The objective's gradient in a cheaper likeness of a model, for measuring its curvature.
 Sketch = Callable[[Floats], Floats]
 
@@ -23,22 +25,60 @@ _FREE_RANGE = 4  # sizes or widths: the range of a variable without bounds
 _FIRST_STEP = 0.25  # of a variable's range, at the most
 _ROUNDING = 1e-12  # of the objective: the least unit
 _LOPSIDED = 1e-5  # of the median unit: what matters less is lost in the tolerance
+_TINY = 0.01  # of its size: a smaller variable may have a scale of its own
+_SHARPER = 10  # it has, if the curvature at its own scale is this many times that at its size,
+_FELT = 1e-9  # and changes a result by this share at least
+
+
+class Point(NamedTuple):
+    x: Floats
+    values: Floats
+    jacobian: Floats
+
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.values).all() and np.isfinite(self.jacobian).all())
 
 
 class Scaling(NamedTuple):
+    sizes: Floats  # a large move of each variable
     scales: Floats  # of the variables
     unit: float  # of the objective
     lopsided: bool  # whether some variable matters far less than the others
 
 
+def local_sizes(region: Region, model: Model, x: Floats) -> Floats:
+    """Return the region's sizes, but |x| for a variable whose start was of quite another scale.
+
+    Such a variable looks like 0 but for rounding. It is told from that by two secants of the
+    Jacobian: over a share of its own magnitude, and over that share of its supposed size.
+    """
+    sizes = region.sizes(x)
+    tiny = (abs(x) < _TINY * sizes) & (x != 0) & (region.lower < x) & (x < region.upper)
+    if not tiny.any():
+        return sizes
+    values, jacobian = model(x)
+    for i in np.flatnonzero(tiny):
+        secants = []
+        for step in _SECANT * x[i], _SECANT * np.copysign(sizes[i], x[i]):
+            near = x.copy()
+            near[i] += step
+            there = model(region.domain._project(near, sizes**2))
+            secants.append(abs((there[1] - jacobian)[:, i] / step))
+        fine, coarse = secants
+        felt = fine * x[i] ** 2 > _FELT * np.fmax(abs(values), abs(there[0] - values))
+        if np.any(felt & ~(fine <= _SHARPER * coarse)):
+            sizes[i] = abs(x[i])
+    return sizes
+
+
 def scaling_at(
-    region: Region, sketch: Sketch, x: Floats, value: float, gradient: Floats, *, by_least: bool
+    region: Region, sketch: Sketch, start: Point, sizes: Floats, *, by_least: bool
 ) -> Scaling:
     """The unit is what a large move of one variable does to the objective: c * move^2.
 
     It is the median over the variables, or with `by_least` the least, where they are lopsided.
     """
-    sizes, slopes = region.sizes(x), abs(gradient)
+    x, value, slopes = start.x, start.values[0], abs(start.jacobian[0])
     ranges = np.where(region.bounded, region.widths, _FREE_RANGE * np.fmax(sizes, region.widths))
     # Curvature counts as at least what keeps a first step within bounds.
     curvatures = np.fmax(_curvatures(region, sketch, x, sizes), slopes / _FIRST_STEP / ranges)
@@ -49,7 +89,7 @@ def scaling_at(
     lopsided = least < _LOPSIDED * usual
     unit = least if by_least and lopsided else usual
     scales = np.where(curvatures > 0, np.minimum(np.sqrt(unit / curvatures), ranges), sizes)
-    return Scaling(scales, unit, lopsided)
+    return Scaling(sizes, scales, unit, lopsided)
 
 
 def row_lengths(rows: Floats) -> Floats:

@@ -12,6 +12,7 @@ from qcore._run.session import Session
 from qcore._stats.seeds import numpy_generator
 from qcore._tape import Function, TapeTooLongError
 from qcore._types import Floats
+from qcore.compositional._diagnostics.doubts import Doubts
 from qcore.compositional._diagnostics.final_check import FinalCheck
 from qcore.compositional._evidence.supply import Evidence, Supply, row_count
 from qcore.compositional._problem import Problem
@@ -19,7 +20,7 @@ from qcore.compositional._sample_average.margins import Margins
 from qcore.compositional._sample_average.model import SampleAverage
 from qcore.compositional._sample_average.optimism import cross_fitted_check
 from qcore.compositional._sample_average.solve import FINE, ROUGH, Solution, Trouble, solve
-from qcore.compositional._sample_average.standard_errors import standard_errors
+from qcore.compositional._sample_average.standard_errors import precision
 
 # Fitted on examples.cloud_provisioning, where few rows carry the gradient: a buffer of 1,000 rows
 # fails there, and with these two the gap is that of solving on all the rows.
@@ -100,14 +101,19 @@ class SampleAverageSearch:
             if recorder.notify(so_far):
                 break
         result, x, seen = so_far(), found.x, model.inner.seen
-        if not found.trouble and not recorder.stopped:
-            result.x_stderr = standard_errors(model, stages.sketch, x)
+        trouble, doubts = found.trouble, Doubts()
+        if not trouble and not recorder.stopped:
+            halves = model.halves(x, 1)
+            result.x_stderr, short = precision(model, stages.sketch, x, halves)
+            trouble = Trouble.UNSETTLED if short else trouble
+            doubts = Doubts.of(problem, x, halves, *model.evidence())
         if folded:
             check = cross_fitted_check(model, stages.sketch.slope, x, evidence.held_zetas)
         else:
             evidence = evidence.cut_short(seen) if recorder.stopped else evidence
             check = FinalCheck.held_out(session, problem, x, evidence, seen)
-        fault = self._explain(found.trouble, steps)
+        check = check._replace(doubts=doubts.joined(check.doubts))
+        fault = self._explain(trouble, steps)
         return check.conclude(problem, result, fault, "solved the sample-average problem")
 
     def fault(self, x: Floats, seed: int) -> str:
@@ -140,7 +146,7 @@ class _Stages:
             for count in (len(xis) // share for share in shares)
             if count >= _FEW_ROWS
         ]
-        self.models.append(SampleAverage(problem, xis, zetas))
+        self.models.append(SampleAverage(problem, xis, zetas, evidence.searched))
         #: The last model but one, if there are two: a cheap likeness of the last.
         self.sketch = self.models[-2:][0]
         self._buffered = len(xis)

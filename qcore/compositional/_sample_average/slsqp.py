@@ -1,8 +1,7 @@
 """One run of SciPy's SLSQP, in scaled variables and never outside the domain."""
 
 import contextlib
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -10,10 +9,7 @@ from scipy import optimize
 from qcore._errors import muted
 from qcore._types import Floats
 from qcore.compositional._region import Faces, Region
-from qcore.compositional._sample_average.scaling import Scaling, row_lengths
-
-#: The objective followed by the constraints, and their Jacobian.
-Model = Callable[[Floats], tuple[Floats, Floats]]
+from qcore.compositional._sample_average.scaling import Model, Point, Scaling, row_lengths
 
 #: A few units in the last place of a double.
 ROUNDING = 1e-15
@@ -24,15 +20,6 @@ _PATIENCE = 40  # points that are not finite, in one run
 _WALL = 1e100  # what SLSQP is told at such a point, so that its line search backs off
 _STEPS, _STEPS_A_VARIABLE = 100, 5  # SciPy's default, and more for BFGS to learn each direction
 _AGREEMENT = 100  # SLSQP must end within sqrt(tolerance) over this of the best value seen
-
-
-class Point(NamedTuple):
-    x: Floats
-    values: Floats
-    jacobian: Floats
-
-    def finite(self) -> bool:
-        return bool(np.isfinite(self.values).all() and np.isfinite(self.jacobian).all())
 
 
 class _BlockedError(Exception):
@@ -46,7 +33,7 @@ class Round:
         self.region, self.model, self.start, self.best = region, model, start, start
         self.blocked = self.steps = 0
         self.last = start.x
-        self.scales, sizes = scaling.scales, region.sizes(start.x)
+        self.scales, sizes = scaling.scales, scaling.sizes
         self._rounding, self._metric = ROUNDING * self.scales, self.scales**2
         self._faces = Faces(region.domain)
         normals = np.vstack([start.jacobian[1:], self._faces(start.x + self.scales)[1]])

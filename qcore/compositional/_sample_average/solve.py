@@ -11,8 +11,16 @@ import numpy as np
 
 from qcore._types import Floats
 from qcore.compositional._problem import Problem
-from qcore.compositional._sample_average.scaling import Sketch, row_lengths, scaling_at
-from qcore.compositional._sample_average.slsqp import ROUNDING, Model, Point, Round
+from qcore.compositional._sample_average.model import SampleAverage
+from qcore.compositional._sample_average.scaling import (
+    Model,
+    Point,
+    Sketch,
+    local_sizes,
+    row_lengths,
+    scaling_at,
+)
+from qcore.compositional._sample_average.slsqp import ROUNDING, Round
 
 #: Tolerances, in units where a large move of one variable changes the objective by about 1. Such
 #: an error in the objective leaves its square root in x: 3e-7, or 3e-4 for a warm start.
@@ -48,7 +56,7 @@ class Solution(NamedTuple):
 
 def solve(
     problem: Problem,
-    model: Model,
+    model: SampleAverage,
     sketch: Sketch,
     x: Floats,
     reach: Floats | float = np.inf,
@@ -58,15 +66,25 @@ def solve(
     region = problem._region
     bounds = np.clip([x - reach, x + reach], region.lower, region.upper)
     with np.errstate(all="ignore"):
-        found = _descend(problem, model, sketch, x, bounds, tolerance)
-        if found.trouble != Trouble.INFEASIBLE:
-            return found
-        closest = _least_violation(problem, model, found.x, bounds, tolerance)
-        steps = found.steps + closest.steps
-        if closest.fun > _RESTORED:
-            return Solution(closest.x, float(model(closest.x)[0][0]), steps, Trouble.INFEASIBLE)
-        found = _descend(problem, model, sketch, closest.x, bounds, tolerance)
-        return found._replace(steps=steps + found.steps)
+        found = _minimum(problem, model, sketch, x, bounds, tolerance)
+        if model.crossed_by_a_callback(found.x):
+            again = _minimum(problem, model.guarded, sketch, x, bounds, tolerance)
+            found = again._replace(steps=found.steps + again.steps)
+        return found
+
+
+def _minimum(
+    problem: Problem, model: Model, sketch: Sketch, x: Floats, bounds: Floats, tolerance: float
+) -> Solution:
+    found = _descend(problem, model, sketch, x, bounds, tolerance)
+    if found.trouble != Trouble.INFEASIBLE:
+        return found
+    closest = _least_violation(problem, model, found.x, bounds, tolerance)
+    steps = found.steps + closest.steps
+    if closest.fun > _RESTORED:
+        return Solution(closest.x, float(model(closest.x)[0][0]), steps, Trouble.INFEASIBLE)
+    found = _descend(problem, model, sketch, closest.x, bounds, tolerance)
+    return found._replace(steps=steps + found.steps)
 
 
 def _least_violation(
@@ -92,10 +110,8 @@ def _descend(
         return Solution(x, float(point.values[0]), 0, Trouble.NOT_FINITE)
     by_least, radius = False, np.inf
     for _ in range(_ROUNDS):
-        start, sizes = point.x, region.sizes(point.x)
-        scaling = scaling_at(
-            region, sketch, start, point.values[0], point.jacobian[0], by_least=by_least
-        )
+        start, sizes = point.x, local_sizes(region, model, point.x)
+        scaling = scaling_at(region, sketch, point, sizes, by_least=by_least)
         search = Round(region, model, point, scaling)
         box = np.clip([start - radius * sizes, start + radius * sizes], *bounds)
         converged = search.run(box, tolerance)

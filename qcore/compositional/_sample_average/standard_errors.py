@@ -7,8 +7,10 @@ enough to average over many of them, so they are iterated to a few standard erro
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from qcore._types import Floats
+from qcore.compositional._evidence.half_samples import Halves
 from qcore.compositional._sample_average.kkt import Conditions
 from qcore.compositional._sample_average.model import SampleAverage
 
@@ -23,6 +25,9 @@ _LEAST_STEP, _LEAST_STEP_OF_X = 1e-10, 1e-7  # below which differences are round
 _SMOOTH_SLACK, _KINKED_SLACK = 30, 1.5  # the factor within which a step suits the errors
 _ATTEMPTS = 7
 _SOLVED = 1e-5  # a Newton step of this, beyond half a standard error, is still a solution
+# Where all is smooth, a step of 3 standard errors and this much more shows that the solver failed.
+_SHORT_ERRORS, _SHORT = 3, 1e-3
+_LEVEL = 0.975  # of the quantile at which the errors of a series allow for their few waves
 # On a lone kink the curvature is 1 / step, so steps 3 times as wide triple the errors. Elsewhere
 # they leave them alone, and 2 lies halfway.
 _KINK_WIDENING, _KINK_GROWTH = 3, 2
@@ -36,23 +41,35 @@ class _Fit(NamedTuple):
     errors: Floats
 
 
-def standard_errors(model: SampleAverage, sketch: SampleAverage, x: Floats) -> Floats | None:
-    """Return the standard error of each variable, or None where it would mislead.
+class Precision(NamedTuple):
+    errors: Floats | None = None  # of each variable, unless they would mislead
+    short: bool = False  # whether x is clearly not the model's minimum
+
+
+def precision(model: SampleAverage, sketch: SampleAverage, x: Floats, halves: Halves) -> Precision:
+    """Judge the model's solution x from its half-samples of order 1.
 
     `sketch`, a model on fewer rows, gives first guesses.
     """
     inner, outer = model.problem._inner, model.problem._outer
+    smooth = inner.smooth and outer.smooth
     with np.errstate(all="ignore"):
-        conditions = Conditions(model, x)
+        conditions = Conditions(model, x, halves)
         fit = _fit(conditions, model, sketch)
-        if fit is None or _unsolved(conditions, fit):
-            return None
-        smooth = inner.smooth and outer.smooth
+        if fit is None:
+            return Precision()
+        # A Newton step would still move x far from a kink, or if the solver stopped short.
+        step = conditions.response(fit.hessian, conditions.gradient[None])[0]
+        if np.any(step > fit.errors / 2 + _SOLVED):
+            return Precision(
+                short=smooth and bool(np.any(step > _SHORT_ERRORS * fit.errors + _SHORT))
+            )
         if not smooth and all(_on_a_kink(conditions, used, fit) for used in (sketch, model)):
-            return None
+            return Precision()
         if not inner.smooth and _lumpy(conditions, model, fit):
-            return None
-    return np.asarray(np.where(fit.errors > _NOTHING, fit.errors, 0) * conditions.sizes)
+            return Precision()
+    student = stdtrit(halves.dof, _LEVEL) / ndtri(_LEVEL) if halves.series else 1.0
+    return Precision(np.where(fit.errors > _NOTHING, fit.errors, 0) * conditions.sizes * student)
 
 
 def _fit(conditions: Conditions, model: SampleAverage, sketch: SampleAverage) -> _Fit | None:
@@ -77,12 +94,6 @@ def _fit(conditions: Conditions, model: SampleAverage, sketch: SampleAverage) ->
             break
         steps = wanted
     return None if errors is None else _Fit(steps, hessian, errors)
-
-
-def _unsolved(conditions: Conditions, fit: _Fit) -> bool:
-    """Whether a Newton step would still move x far, as it would from a kink."""
-    step = conditions.response(fit.hessian, conditions.gradient[None])[0]
-    return bool(np.any(step > fit.errors / 2 + _SOLVED))
 
 
 def _on_a_kink(conditions: Conditions, model: SampleAverage, fit: _Fit) -> bool:
