@@ -20,6 +20,9 @@ from qcore._types import Floats
 SKEWED = 0.08
 _INFINITE_VARIANCE = 0.5  # the shape from which on it is
 _FEW_VALUES = 100  # chosen: their tail has 20, the fewest that say anything about a shape
+# A second fit, on the largest third but at least 12, must give a shape above 0.3. Chosen: about
+# halfway in its noise between an exponential tail and a heavy one.
+_TIP, _LEAST_TIP, _TIP_SHAPE = 3, 12, 0.3
 _COLUMNS = 4  # the most skewed are fitted; chosen, since each fit is a chance of a false alarm
 
 
@@ -42,13 +45,12 @@ def heavy_tail(values: Floats) -> str:
     for column in np.argsort(-abs(skewness))[:_COLUMNS]:
         if abs(skewness[column]) < SKEWED:
             break
-        largest = np.sort(np.sign(skewness[column]) * values[:, column])[-length - 1 :]
-        excesses = largest[largest > largest[0]] - largest[0]
-        if len(excesses) < length / 2:
-            continue  # few distinct values, as of a count: there is no tail to fit
-        shape = _pareto_shape(excesses)
+        ranked = np.sort(np.sign(skewness[column]) * values[:, column])
+        shape = _tail_shape(ranked, length)
         # The estimate's standard error is (1 + shape) / sqrt(length), and half of it is allowed.
-        if shape > _INFINITE_VARIANCE + (1 + _INFINITE_VARIANCE) / math.sqrt(len(excesses)) / 2:
+        heavy = shape > _INFINITE_VARIANCE + (1 + _INFINITE_VARIANCE) / math.sqrt(length) / 2
+        # Values that are mostly near 0 look heavy from afar, though their very largest are not.
+        if heavy and _tail_shape(ranked, max(length // _TIP, _LEAST_TIP)) > _TIP_SHAPE:
             return (
                 "a few rare rows carry much of a mean or of its slope, so the answer may be biased "
                 f"and its error bars too small. Their tail has an index of about {1 / shape:.2g}; "
@@ -56,6 +58,13 @@ def heavy_tail(values: Floats) -> str:
                 "rows, a cap on the largest values, or the law's own moments"
             )
     return ""
+
+
+def _tail_shape(ranked: Floats, length: int) -> float:
+    """Of the `length` largest values. It is 0 where most are tied, as in a count."""
+    excesses = ranked[-length:] - ranked[-length - 1]
+    excesses = excesses[excesses > 0]
+    return _pareto_shape(excesses) if len(excesses) >= length / 2 else 0.0
 
 
 def _pareto_shape(excesses: Floats) -> float:

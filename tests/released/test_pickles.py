@@ -10,7 +10,7 @@ import pytest
 import qcore
 from tests.released.objects import OBJECTS, use, view
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*slow Python callback")
+pytestmark = pytest.mark.filterwarnings("ignore:.*slow Python callback", "ignore:.*rows drift")
 
 PINNED = [
     pytest.param(path.stem, name, entry, id=f"{path.parent.name}-{path.stem}-{name}")
