@@ -1,6 +1,6 @@
 """Given a queueing system or its measured traffic: which settings are best, and how sure is that?
 
-The four families are `routing`, `productform`, `compositional` and `descent`.
+The five families are `serving`, `routing`, `productform`, `compositional` and `descent`.
 """
 
 from importlib import import_module as _import_module
@@ -15,7 +15,7 @@ from qcore._stats.modulated import Modulated
 from qcore._version import __version__
 
 if _TYPE_CHECKING:
-    from qcore import compositional, descent, productform, routing
+    from qcore import compositional, descent, productform, routing, serving
     from qcore import plot as plot
     from qcore._run.result import Result
     from qcore._sets import Ball, Box, Budget, Polyhedron, Product, Simplex
@@ -45,12 +45,13 @@ __all__ = [
     "productform",
     "read_trace",
     "routing",
+    "serving",
     "show_config",
     "sweep",
 ]
 
 # The rest loads on first use, so that a program pays only for the parts it needs.
-_PACKAGES = ("compositional", "descent", "plot", "productform", "routing")
+_PACKAGES = ("compositional", "descent", "plot", "productform", "routing", "serving")
 _HOMES = {
     **dict.fromkeys(("Ball", "Box", "Budget", "Polyhedron", "Product", "Simplex"), "_sets"),
     **dict.fromkeys(("Requests", "Trace", "read_trace"), "traces"),

@@ -44,7 +44,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    "module", ["", ".routing", ".productform", ".compositional", ".descent", ".plot"]
+    "module", ["", ".serving", ".routing", ".productform", ".compositional", ".descent", ".plot"]
 )
 def test_the_reference_lists_every_public_name(module):
     text = (ROOT / "docs" / "reference.md").read_text()

@@ -12,7 +12,7 @@ import qcore
 from qcore import _kernels
 
 PACKAGE = Path(qcore.__file__).parent
-FAMILIES = ["routing", "productform", "compositional", "descent"]
+FAMILIES = ["serving", "routing", "productform", "compositional", "descent"]
 
 
 def test_importing_loads_neither_pandas_nor_matplotlib():

@@ -1,0 +1,39 @@
+/* Operations across the lanes of one vector, which compare all the servers of a small pool at once.
+ * Each is exact (sums are of whole numbers), so the answer does not depend on WIDTH. */
+#ifndef QCORE_ACROSS_H
+#define QCORE_ACROSS_H
+
+#include "lanes.h"
+
+/* Lane j of the result is lane j ^ step of x. Compilers make one shuffle of it. */
+INLINE vec vswap(vec x, int step) {
+    vec swapped = x;
+    for (int j = 0; j < WIDTH; j++) swapped[j] = x[j ^ step];
+    return swapped;
+}
+
+/* Each leaves its result in every lane. */
+INLINE vec least_lane(vec x) {
+    for (int step = 1; step < WIDTH; step *= 2) x = vmin(x, vswap(x, step));
+    return x;
+}
+INLINE vec most_lane(vec x) {
+    for (int step = 1; step < WIDTH; step *= 2) x = vmax(x, vswap(x, step));
+    return x;
+}
+INLINE vec sum_lanes(vec x) {
+    for (int step = 1; step < WIDTH; step *= 2) x += vswap(x, step);
+    return x;
+}
+
+INLINE double lane(vec x, int j) { return x[j]; }
+INLINE uint64_t lane_bits(mask m) { return vbits(m); }
+INLINE int64_t lowest_bit(uint64_t bits) { return __builtin_ctzll(bits); }
+
+INLINE int64_t bits_of(double x) {
+    int64_t bits;
+    __builtin_memcpy(&bits, &x, sizeof bits);
+    return bits;
+}
+
+#endif
