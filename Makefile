@@ -75,7 +75,7 @@ REQUIRES = $(BIN)/python -c 'import sys, tomllib; \
 	touch $@
 
 .venv/with-test: .venv/installed
-	$(REQUIRES) test plot dask excel jit > $@.txt
+	$(REQUIRES) test plot dask excel jit parquet > $@.txt
 	$(BIN)/pip install -q -r $@.txt
 	touch $@
 

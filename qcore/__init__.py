@@ -20,7 +20,7 @@ if _TYPE_CHECKING:
     from qcore._run.result import Result
     from qcore._sets import Ball, Box, Budget, Polyhedron, Product, Simplex
     from qcore._sweep import sweep
-    from qcore.traces import Requests, Trace, read_trace
+    from qcore.traces import Requests, Trace, read_requests, read_trace
 
 __all__ = [
     "Ball",
@@ -43,6 +43,7 @@ __all__ = [
     "compositional",
     "descent",
     "productform",
+    "read_requests",
     "read_trace",
     "routing",
     "serving",
@@ -54,7 +55,7 @@ __all__ = [
 _PACKAGES = ("compositional", "descent", "plot", "productform", "routing", "serving")
 _HOMES = {
     **dict.fromkeys(("Ball", "Box", "Budget", "Polyhedron", "Product", "Simplex"), "_sets"),
-    **dict.fromkeys(("Requests", "Trace", "read_trace"), "traces"),
+    **dict.fromkeys(("Requests", "Trace", "read_requests", "read_trace"), "traces"),
     "Result": "_run.result",
     "sweep": "_sweep",
 }

@@ -8,6 +8,7 @@ from typing import NoReturn
 from qcore._durations import seconds
 from qcore._version import __version__
 from qcore.cli import _info, _route, _trace
+from qcore.traces._options import DEFAULT_GAPS
 
 _EXAMPLES = """examples:
   qcore trace requests.csv --slot 1s
@@ -15,7 +16,7 @@ _EXAMPLES = """examples:
   qcore route --help"""
 _TRACE_EXAMPLES = """examples:
   qcore trace access.log.gz --slot 1min --plot traffic.png
-  qcore trace requests.csv --slot 100ms --value bytes
+  qcore trace access.log* --where status=200 --slot 100ms --value bytes
   qcore trace status.jsonl --slot 1min --value requests.total --cumulative
   cat app.jsonl | qcore trace - --unit ms --json"""
 _ROUTE_EXAMPLES = """examples:
@@ -154,32 +155,55 @@ def _add_servers(parser: argparse.ArgumentParser) -> None:
     add("--workers", type=_workers, default=-1, metavar="N", help="threads (default: all cores)")
 
 
-def _add_reading(parser: argparse.ArgumentParser) -> None:
+def _condition(text: str) -> tuple[str, str]:
+    column, sign, value = text.partition("=")
+    if not (sign and column.strip()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form status=200")
+    return column.strip(), value
+
+
+def _add_reading(parser: argparse.ArgumentParser, *, slot: bool = True) -> None:
     parser.add_argument(
         "file",
+        nargs="+",
         metavar="FILE",
-        help="CSV, TSV, JSON Lines, an access log, xlsx or bare numbers, perhaps compressed; "
-        "- for standard input",
+        help="a log, CSV, JSON, xlsx, Parquet or bare numbers, perhaps compressed or in an "
+        "archive; several files or a pattern; - for standard input",
     )
     add = parser.add_argument_group("reading").add_argument
     either = argparse.BooleanOptionalAction
-    add(
-        "--slot",
-        metavar="LENGTH",
-        help="such as 100ms, 1s or 5min (default: a count file's interval, otherwise 1s)",
-    )
+    if slot:
+        add(
+            "--slot",
+            metavar="LENGTH",
+            help="such as 100ms, 1s or 5min (default: a count file's interval, otherwise 1s)",
+        )
     add("--kind", choices=["events", "counts"], help="whether a row is a request or an interval")
     add("--time", metavar="COLUMN", help="the column of times, or DATE,TIME for two")
-    add("--value", metavar="COLUMN", help="the column of counts, or of sizes to add up")
-    add("--unit", help="of numeric times: ns, us, ms, s, min, h or d")
+    add("--value", metavar="COLUMN", help="the column of counts, or of each request's work")
+    add("--unit", help="of numeric times: ns, us, ms, s, min, h, d, hhmmss or hhmm")
     add("--dayfirst", action=either, help="whether 03/04/2024 is in April")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--cumulative", action=either, help="whether the values are a running counter")
     add(
         "--gaps",
         choices=["zero", "skip"],
-        default="zero",
-        help="take a count file's missing intervals as zero (default), or close them up",
+        default=DEFAULT_GAPS,
+        help="take a count file's missing intervals as zero (default), or close them up; "
+        "if given, the same goes for cells such as null",
+    )
+    add("--rate", action=either, help="whether the values are per second")
+    add(
+        "--where",
+        action="append",
+        default=[],
+        type=_condition,
+        metavar="COLUMN=VALUE",
+        help="keep only such rows; repeat it for another column, or to allow another value",
+    )
+    add("--sheet", metavar="NAME", help="of a workbook, or its number from 1")
+    add(
+        "--format", metavar="NAME", help="such as nginx, haproxy or csv (default: detected)"
     )
 
 

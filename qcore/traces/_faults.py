@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Iterable
 
 # Both are chosen to keep a message to a few lines.
@@ -16,6 +17,10 @@ class UnreadableError(Exception):
         super().__init__(cause)
         self.cause = cause
         self.line = None if line is None else int(line)
+
+
+class EmptyError(UnreadableError):
+    """A file without rows, which is no fault if another file has some."""
 
 
 def plain(text: str) -> str:
@@ -42,7 +47,12 @@ def option(name: str, value: str | bool | None = None) -> str:
         return f"{name}= (--{name})"
     if isinstance(value, bool):
         return f"{name}={value} (--{'' if value else 'no-'}{name})"
-    return f'{name}="{value}" (--{name} {value})'
+    return plain(f'{name}="{value}" (--{name} {shlex.quote(value)})')
+
+
+def where_option(column: str, value: str) -> str:
+    """Name a choice of rows as both Python and the command line spell it."""
+    return plain(f"where={ {column: value}!r} (--where {shlex.quote(f'{column}={value}')})")
 
 
 def counted(number: int, noun: str) -> str:

@@ -19,10 +19,12 @@ from numpy.typing import NDArray
 
 from qcore._durations import SECOND, UNITS
 from qcore._types import Ints
+from qcore.traces._cells.numbers import is_number
 
 MISSING = np.iinfo(np.int64).min
 EPOCH_SECONDS = (631_152_000, 4_102_444_800)  # 1990 to 2100: chosen, for any log that is recent
-NO_ZONE, OFFSET, NO_DATE = "no zone", "an offset from UTC", "no date"
+NO_ZONE, OFFSET, NO_DATE, NO_YEAR = "no zone", "an offset from UTC", "no date", "no year"
+LEAP_YEAR = "2000"  # what dates without a year are read in
 
 ZEROS = str.maketrans("123456789", "0" * 9)
 _MONTH = r"(?P<b>(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]{0,6})"
@@ -45,6 +47,8 @@ _PATTERNS = [
         rf"{_MONTH}\s+(?P<d>00?)\s{_CLOCK}\s(?:UTC\s|GMT\s)?(?P<Y>0000)",
         r"(?P<Y>0000)(?P<m>00)(?P<d>00)(?:[T _-]?(?P<H>00)(?:(?P<M>00)(?P<S>00)?)?)?",
         r"(?P<Y>0000)(?P<m>00)(?P<d>00)[T -]" + _CLOCK,
+        rf"{_MONTH}\s+(?P<d>00?)\s(?=00:00:00){_CLOCK}",  # syslog
+        r"(?P<level>[IWEF])(?P<m>00)(?P<d>00)\s" + _CLOCK,  # glog
         r"(?=00?:00)" + _CLOCK,
     )
 ]
@@ -66,11 +70,6 @@ class Style:
     has_clock: bool
 
     @property
-    def is_plain(self) -> bool:
-        """Whether it is plain ISO 8601, which has a fast path."""
-        return self.formats[0] == "ISO8601" and self.zone in (NO_ZONE, OFFSET)
-
-    @property
     def two_ways(self) -> bool:
         return self.formats[0] != self.formats[1]
 
@@ -90,7 +89,7 @@ def _style(shape: str) -> Style | None:
     if "offset" in found or zone in ("Z", "z", "UTC", "GMT"):
         zone = OFFSET
     if "Y" not in found and "y" not in found:
-        zone = NO_DATE
+        zone = NO_YEAR if "d" in found else NO_DATE
     formats = _format(match, found, "m", "d"), _format(match, found, "d", "m")
     offset = slice(*match.span("offset")) if "offset" in found else None
     return Style(slice(*match.span("body")), formats, offset, zone, "H" in found)
@@ -107,7 +106,7 @@ def _format(match: re.Match[str], found: dict[str, str], first: str, second: str
         "b": "b" if len(found.get("b", "")) == 3 else "B",
     }
     pattern, position = "", match.start("body")
-    for name in sorted(found.keys() - {"body", "offset", "zone"}, key=match.start):
+    for name in sorted(found.keys() - {"body", "offset", "zone", "level"}, key=match.start):
         pattern += f"{match.string[position : match.start(name)]}%{letters.get(name, name)}"
         position = match.end(name)
     return pattern
@@ -141,6 +140,8 @@ def parse(cells: NDArray[Any], style: Style, dayfirst: bool) -> Ints:
 
 def _parse(cells: NDArray[Any], style: Style, pattern: str) -> Ints:
     bodies = cells if cells[0][style.body] == cells[0] else _cut(cells, style.body)
+    if style.zone == NO_YEAR:
+        bodies, pattern = bodies + f" {LEAP_YEAR}", f"{pattern} %Y"
     index = pd.Index(bodies, dtype=object)
     times = since_1970(pd.to_datetime(index, format=pattern, errors="coerce", cache=False).values)
     valid = times != MISSING
@@ -160,6 +161,17 @@ def since_1970(moments: NDArray[Any]) -> Ints:
     if not valid.all():
         moments = np.where(valid, moments, np.datetime64("NaT", "s"))
     return moments.astype("datetime64[ns]", copy=False).view(np.int64)
+
+
+def out_of_range(cell: str) -> str:
+    """Name the limit, if that is why a cell is no time."""
+    year = re.search(r"(?<![\d.,+])\d{4}(?!\d)", cell)
+    low, high = (int(str(moment)[:4]) for moment in (_EARLIEST, _LATEST))
+    if (is_number(cell) and len(cell.strip()) > len("20150517")) or (
+        year and style_of(cell) and not low <= int(year[0]) < high
+    ):
+        return f": the limits are the years {low} and {high - 1}"
+    return ""
 
 
 def _cut(cells: NDArray[Any], part: slice) -> NDArray[Any]:

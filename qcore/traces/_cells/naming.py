@@ -5,12 +5,13 @@ from __future__ import annotations
 import re
 from enum import IntEnum
 
-from qcore._durations import unit_named
+from qcore._durations import SECOND, UNITS, unit_named
 
 _TIME = frozenset({"time", "timestamp", "datetime", "date", "ts", "t", "epoch", "unixtime"})
 _TIME_FILLER = frozenset({"stamp", "utc", "gmt", "local", "unix", "iso", "iso8601", "in", "and"})
 _MOMENT = frozenset(
     {"timestamp", "epoch", "ts", "arrival", "arrived", "start", "at", "when", "received", "created"}
+    | {"creation", "submit", "submitted", "submission", "started", "hhmmss", "hhmm"}
 )
 _LENGTH = frozenset(
     {"response", "upstream", "service", "processing", "wait", "taken", "duration", "latency"}
@@ -24,7 +25,14 @@ _COUNT = frozenset(
 _SIZE = frozenset({"bytes", "byte", "size", "length", "len", "tokens", "token"})
 _DAY_PARTS = {"hour": "h", "hr": "h", "hh": "h", "minute": "min", "min": "min", "second": "s"}
 _DAY_FILLER = frozenset({"of", "day", "start", "beginning", "ending", "utc", "gmt", "local"})
-_LABEL = frozenset({"id", "index", "idx", "row", "status", "code", "port", "pid", "seq"})
+_LABEL = frozenset(
+    {"id", "index", "idx", "row", "status", "code", "port", "pid", "seq"}
+    | {"rownames", "rowname", "rowid", "rownum"}
+)
+_NOT_ALL = {"duration", "latency", "time", "seconds", "size", "bytes", "errors", "failed", "per"}
+_START = frozenset({"start", "started", "begin", "arrival", "arrived"})
+_PERIOD = re.compile(r"(?i)(?:/ ?|(?<![a-z])per[ _-]?|(?-i:(?<=[a-z])Per))([a-z]+)(?![a-z/])")
+_RATES = {"rps": "s", "qps": "s", "tps": "s", "reqps": "s", "iops": "s", "rpm": "min", "qpm": "min"}
 
 
 class Claim(IntEnum):
@@ -64,6 +72,35 @@ def unit_in(name: str) -> str | None:
     return next(filter(None, units), None)
 
 
+def unit_of_length(name: str) -> str | None:
+    """As `unit_in`, for a column of work, where ``min_latency`` is not in minutes."""
+    parts = words(name)
+    return unit_named(parts[-1]) if parts and parts[-1] not in ("m", "d", "h", "min") else None
+
+
+def is_start(name: str) -> bool:
+    """Tell whether a name says "when it began", and no more than that."""
+    core = {word for word in words(name) if word not in _TIME_FILLER and not unit_named(word)}
+    return bool(core & _START) and core <= _START | _TIME | {"at", "request", "req"}
+
+
+def _stated_period(name: str) -> str | None:
+    units = [*map(unit_named, _PERIOD.findall(name)), *map(_RATES.get, words(name))]
+    return next(filter(None, units), None)
+
+
+def states_a_period(name: str) -> bool:
+    """Tell whether a name such as ``req/s`` or ``calls_per_hour`` says what its numbers are per."""
+    return _stated_period(name) is not None
+
+
+def rate_period(name: str) -> int | None:
+    """Return the nanoseconds that a rate is per, if the name stands for one."""
+    if unit := _stated_period(name):
+        return UNITS[unit]
+    return SECOND if {"rate", "irate", "throughput"} & set(words(name)) else None
+
+
 def part_of_day(name: str) -> str | None:
     """Return the unit of a column such as ``hour`` or ``minute_of_day`` that goes with a date."""
     return _DAY_PARTS.get(" ".join(word for word in words(name) if word not in _DAY_FILLER))
@@ -84,6 +121,17 @@ def is_count(name: str) -> bool:
     return bool(_COUNT.intersection(parts)) and not is_label(name)
 
 
+def is_tally(name: str) -> bool:
+    """As `is_count`, without the names such as ``work`` that would suit one request too."""
+    return is_count(name) and bool(_COUNT.intersection(words(name)))
+
+
+def counts_requests(metric: str) -> bool:
+    """Tell whether the name of a metric stands for all the requests, and not for some or a time."""
+    parts = set(words(metric))
+    return bool(parts & {"request", "requests", "invocations"}) and not parts & _NOT_ALL
+
+
 def is_size(name: str) -> bool:
     """Tell whether a name stands for how large a request was."""
     return bool(_SIZE.intersection(words(name)))
@@ -98,7 +146,11 @@ def is_duration(name: str) -> bool:
 def is_label(name: str) -> bool:
     """Tell whether a name stands for numbers that it makes no sense to add up."""
     parts = words(name)
-    return name == "#" or parts in (["no"], ["nr"]) or bool(parts and parts[-1] in _LABEL)
+    return (
+        name == "#"
+        or parts in (["no"], ["nr"], ["row", "names"], ["row", "number"])
+        or bool(parts and parts[-1] in _LABEL)
+    )
 
 
 def holds_a_time(name: str) -> bool:

@@ -61,7 +61,7 @@ class Numbers:
 
     @property
     def kinds(self) -> str:
-        """The dtype kinds that a CSV parser gets right for this column."""
+        """The dtype kinds that a parser gets right for this column."""
         return "if" if self.mark == "." else "i"
 
     def read(self, cells: Cells) -> Floats:
@@ -103,17 +103,20 @@ class Numbers:
         valid = np.isfinite(values) & (values >= 0)
         if valid.all():
             return values
-        at = int(np.argmin(valid))
-        cell = str(cells.iloc[at])
+        raise self.fault(cells[~valid], name)
+
+    def fault(self, cells: Cells, name: str) -> UnreadableError:
+        """Say why the first of these cells is no amount of work."""
+        cell, value = str(cells.iloc[0]), self.read(cells.iloc[:1])[0]
         if not cell.strip():
             cause = f"the cell in column {quote(name)} is empty"
-        elif values[at] < 0:
+        elif value < 0:
             cause = f"{quote(cell)} in column {quote(name)} is negative"
-        elif np.isnan(values[at]) and is_number(cell):
+        elif np.isnan(value) and is_number(cell):
             cause = (
                 f"{quote(cell)} in column {quote(name)} does not fit the decimal mark "
                 f"{self.mark!r}; correct it, or pass {option('decimal')}"
             )
         else:
             cause = f"{quote(cell)} in column {quote(name)} is not a finite number"
-        raise UnreadableError(cause, cells.index[at])
+        return UnreadableError(cause, cells.index[0])

@@ -11,17 +11,19 @@ import pandas as pd
 
 from qcore._durations import DAY, SECOND, UNIT_NAMES, UNITS, spell
 from qcore._types import Floats, Ints
-from qcore.traces._cells import dates, naming
+from qcore.traces._cells import dates, digits, naming
 from qcore.traces._cells.arrays import Cells, as_texts
 from qcore.traces._cells.dates import EPOCH_SECONDS, MISSING, epoch_unit
 from qcore.traces._cells.numbers import Numbers
 from qcore.traces._cells.rounding import whole_nanoseconds
 from qcore.traces._faults import UnreadableError, option, quote
+from qcore.traces._options import PACKED_UNITS
 
 _PRESENT_SECONDS = (1_420_070_400, 2_208_988_800)  # 2015 to 2040
 _SERIAL_DAYS = (32_874, 55_153)  # 1990 to 2050, as spreadsheets count days
 _SERIAL_1970 = 25_569  # days from 30 December 1899, where spreadsheets start
 _LONG_INTEGER = re.compile(r" *[0-9]{16,19} *")  # a float holds 15 digits, an int64 19
+_LEAP_DAY = 59  # days from 1 January to 29 February
 _REACH = 9e18  # nanoseconds either side of zero that an int64 holds
 
 
@@ -32,7 +34,7 @@ class Clock(Protocol):
 
     @property
     def kinds(self) -> str:
-        """The dtype kinds that a CSV parser may turn the column into."""
+        """The dtype kinds that a parser may turn the column into."""
 
     def read(self, cells: Cells) -> list[Ints]:
         """Return one reading, or two while it is open whether the day comes first.
@@ -53,8 +55,8 @@ class Clock(Protocol):
 class DateClock:
     """Dates, as text or as pandas holds them."""
 
-    def __init__(self, dayfirst: bool | None, *, plain: bool) -> None:
-        self.kinds = "M" if plain else ""
+    def __init__(self, dayfirst: bool | None, *, alone: bool) -> None:
+        self.kinds = "M" if alone else ""
         self.warnings: list[str] = []
         self._dayfirst = dayfirst
         self._two_ways = False
@@ -139,6 +141,78 @@ class DateClock:
         return f"dates {'with' if self._zone == dates.OFFSET else 'without'} a zone{order}"
 
 
+class YearlessClock(DateClock):
+    """Dates without a year, as syslog writes them. Each lies within half a year of the one before.
+
+    Its two readings are without a 29 February and with one, and a row on that day settles it.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(False, alone=False)
+        self._before: tuple[int, int] | None = None  # the last time in its year, and that year
+        self._leap = False
+
+    def read(self, cells: Cells) -> list[Ints]:
+        (times,) = super().read(cells)
+        valid = times != MISSING
+        elapsed = times[valid] - np.datetime64(dates.LEAP_YEAR, "ns").astype(np.int64)
+        if not elapsed.size:
+            return [times, times]
+        before, year = self._before or (elapsed[0], 0)
+        years = year - np.cumsum(np.rint(np.diff(elapsed, prepend=before) / (366 * DAY)))
+        self._before = int(elapsed[-1]), int(years[-1])
+        self._leap |= bool((elapsed // DAY == _LEAP_DAY).any())
+        common, leap = times.copy(), times
+        common[valid] = elapsed - DAY * (elapsed >= (_LEAP_DAY + 1) * DAY)
+        common[valid] += years.astype(np.int64) * 365 * DAY
+        leap[valid] = elapsed + years.astype(np.int64) * 366 * DAY
+        return [common, leap]
+
+    def true_reading(self) -> int:
+        return int(self._leap)
+
+    def moment(self, time: int) -> datetime | float:
+        return time / SECOND
+
+    def __str__(self) -> str:
+        return "dates without a year, counted from 1 January"
+
+
+def date_clock(sample: list[str], dayfirst: bool | None, *, alone: bool) -> DateClock:
+    """Choose the reader for dates, which stand `alone` or have their time of day beside them."""
+    style = dates.style_of(sample[0])
+    yearless = style is not None and style.zone == dates.NO_YEAR
+    return YearlessClock() if yearless else DateClock(dayfirst, alone=alone)
+
+
+def time_of_day(parts: list[Floats], units: tuple[str, ...]) -> Ints:
+    """Add up columns of hours, minutes and seconds, or read one whose digits are all of those."""
+    if units[0] in PACKED_UNITS:
+        packed = parts[0] * (100 if units[0] == "hhmm" else 1)
+        parts, units = [packed // 10_000, packed // 100 % 100, packed % 100], ("h", "min", "s")
+    elapsed, valid, longer = np.zeros(len(parts[0])), np.ones(len(parts[0]), bool), DAY
+    for part, unit in zip(parts, units, strict=True):
+        length = part * UNITS[unit]
+        valid &= (length >= 0) & (length <= longer)  # hours may run from 1 to 24
+        elapsed, longer = elapsed + length, UNITS[unit]
+    return np.where(valid, np.rint(np.where(valid, elapsed, 0)).astype(np.int64), MISSING)
+
+
+class PackedClock(DateClock):
+    """Times of day as one number, such as 93005 for 09:30:05."""
+
+    def __init__(self, numbers: Numbers, unit: str) -> None:
+        super().__init__(False, alone=False)
+        self._zone = dates.NO_DATE
+        self._numbers = numbers
+        self._unit = unit
+
+    def read(self, cells: Cells) -> list[Ints]:
+        times = time_of_day([self._numbers.read(cells)], (self._unit,))
+        self._check_midnight(times, cells)
+        return [times]
+
+
 class NumberClock:
     """Numbers of some unit, since 1970 or since an unknown start."""
 
@@ -201,8 +275,10 @@ class NumberClock:
 
 def number_clock(
     name: str, sample: Cells, numbers: Numbers, unit: str | None, slot: int | None
-) -> NumberClock:
+) -> Clock:
     """Choose the unit of numeric times from the option, the column's name and their size."""
+    if (unit or name.lower()) in PACKED_UNITS:
+        return PackedClock(numbers, unit or name.lower())
     values = numbers.read(sample)
     values = np.sort(values[np.isfinite(values)])
     typical = float(values[len(values) // 2]) if values.size else 0.0
@@ -220,9 +296,23 @@ def number_clock(
         return clock
     unit = unit or recent or named
     if unit:
-        return NumberClock(numbers, UNITS[unit], epoch=unit == recent or (serial and unit == "d"))
+        clock = NumberClock(numbers, UNITS[unit], epoch=unit == recent or (serial and unit == "d"))
+        if unit == recent and (grain := digits.rounded_to(sample.tolist(), values, UNITS[unit])):
+            clock.warnings.append(
+                f"the times in column {quote(name)}, such as {quote(sample.iloc[0])}, seem to have "
+                f"been rounded to {grain:,} s by a spreadsheet; export them with all their digits"
+            )
+        return clock
     if naming.is_step(name):
         return NumberClock(numbers, slot or SECOND)
+    if form := digits.packed_unit(sample.tolist(), values):
+        clock = NumberClock(numbers, SECOND, assumed=True)
+        clock.warnings.append(
+            f"the times in column {quote(name)}, such as {quote(sample.iloc[0])}, were taken as "
+            f"seconds, but they read as {form.upper()}; pass {option('unit', form)} or "
+            f"{option('unit', 's')}"
+        )
+        return clock
     if serial:
         raise UnreadableError(
             f"times such as {typical:.10g} in column {quote(name)} may be spreadsheet dates or "

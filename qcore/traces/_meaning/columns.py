@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
 
-from qcore._durations import UNITS
-from qcore.traces._cells import dates, naming
+from qcore.traces._cells import dates, digits, naming
 from qcore.traces._cells.dates import epoch_unit
 from qcore.traces._cells.kinds import EMPTY, NUMBER, TEXT, TIME, column_type
 from qcore.traces._cells.numbers import number
-from qcore.traces._faults import UnreadableError, listing, option, plain, quote
+from qcore.traces._cells.quantities import LENGTH, is_null, quantity
+from qcore.traces._faults import UnreadableError, listing, option, quote
 from qcore.traces._formats.table import Table
 from qcore.traces._options import Options
 
 _JUDGED = 200  # cells that a column is judged by
 _GLANCED = 20  # cells of an unreadable count column in which a digit is looked for
 _CLOSE = 0.02  # times since 1970 that differ by this share lie within about a year
+_DURATION = ("duration", "request_time")  # these name the duration in any known format
 MIDNIGHT = re.compile(r"[ T]00:00:00\s*$")  # how spreadsheets and pandas write a bare date
 _PACKED_DATE = re.compile(
     r"\s*(19[7-9]|20[0-6])\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])([0-5]\d){0,2})?\s*"
@@ -47,34 +48,80 @@ class Columns:
     time: tuple[int, ...]  # none for bare numbers; several for a date and a time of day
     dated: bool  # whether the times are dates rather than numbers
     amounts: list[int]  # every column that could hold the work
-    units: tuple[int, ...]  # in nanoseconds, of the columns after a date if they hold numbers
+    units: tuple[str, ...]  # of the columns after a date, if they hold numbers
+    remarks: tuple[str, ...]
+
+
+def settled(options: Options, table: Table) -> Options:
+    """The options, with what the format declares wherever the caller was silent."""
+    declared = table.declared
+    if options.time is None and declared.time:
+        options = replace(options, time=declared.time, unit=options.unit or declared.unit)
+    if options.kind is None and not options.says_counts:
+        options = replace(options, kind=declared.kind)
+    value = options.value
+    if value and value.lower() in _DURATION and declared.duration and not table.matching(value):
+        return replace(options, value=declared.duration)
+    if declared.value and options.kind != "events":
+        options = replace(options, value=value or declared.value)
+        own = table.matching(value or declared.value) == table.matching(declared.value)
+        if own and declared.cumulative and options.cumulative is None and not options.rate:
+            options = replace(options, cumulative=True)
+    return options
 
 
 def choose_columns(table: Table, options: Options) -> Columns:
     """Follow the options, and where they are silent the names and the first cells."""
-    types = [column_type(cells[:_JUDGED]) for cells in table.sample]
+    types = [_type(cells[:_JUDGED]) for cells in table.sample]
     for at, name in enumerate(table.names):
         packed = all(_PACKED_DATE.fullmatch(cell) for cell in table.sample[at][:-1] or [""])
         if packed and options.unit is None and not naming.is_count(name):
             types[at] = TIME
-    value = None if options.value is None else _find(table, options.value, "value")
+    value = None if options.value is None else table.find(options.value, "value")
+    remarks = []
     if options.time is None:
         time = _guess_time(table, types, value, options)
+        if (start := _start_beside(table, types, time, value)) is not None:
+            remarks.append(f"not from {quote(table.names[time[0]])}, since the start is given too")
+            time = (start,)
         if len(time) == 1 and types[time[0]] == TIME and _is_day(table.sample[time[0]]):
             time += _parts_of_day(table, types, time[0], value)
     elif len(options.time) == 1 and "," in options.time[0] and options.time[0] not in table.names:
-        time = tuple(_find(table, name, "time") for name in options.time[0].split(",", 1))
+        time = tuple(table.find(name, "time") for name in options.time[0].split(",", 1))
     else:
-        time = tuple(_find(table, name, "time") for name in options.time)
+        time = tuple(table.find(name, "time") for name in options.time)
     if value in time:
         raise UnreadableError(f"column {quote(options.value)} cannot be both time and value")
     amounts = [value] if value is not None else _amounts(table, types, time)
     if not time and not amounts:
         raise UnreadableError(
             f"no column holds times or numbers; the first row is {listing(_first_row(table))}"
+            f"{table.unseen}"
         )
     dated = len(time) > 1 or any(types[at] != NUMBER for at in time)
-    return Columns(time, dated, amounts, _units_after_date(table, types, time, options))
+    units = _units_after_date(table, types, time, options)
+    return Columns(time, dated, amounts, units, tuple(f"the times are {text}" for text in remarks))
+
+
+def _type(cells: list[str]) -> str:
+    """The type of a column, whatever it has in place of a missing cell."""
+    return column_type([cell for cell in cells if not is_null(cell)])
+
+
+def _start_beside(
+    table: Table, types: list[str], time: tuple[int, ...], value: int | None
+) -> int | None:
+    """A log's own time is mostly when it wrote the line. Find a column for the request's start."""
+    if len(time) != 1 or naming.is_start(table.names[time[0]]):
+        return None
+    starts = [at for at, name in enumerate(table.names) if naming.is_start(name) and at != value]
+    if len(starts) != 1 or _rank(table, starts[0], types[starts[0]]) < _Rank.HINTED_EPOCH:
+        return None
+    cells = table.sample[starts[0]]
+    whole = types[starts[0]] == NUMBER or not (_is_day(cells) or _is_time_of_day(cells))
+    # The start of a process or of a session would repeat far more than the time does.
+    varies = 2 * len(set(cells)) >= len(set(table.sample[time[0]])) and all(cells)
+    return starts[0] if whole and varies else None
 
 
 def _parts_of_day(table: Table, types: list[str], day: int, value: int | None) -> tuple[int, ...]:
@@ -91,40 +138,29 @@ def _parts_of_day(table: Table, types: list[str], day: int, value: int | None) -
         unit = naming.unit_in(name)
         timelike = naming.is_time(name) and unit in (None, "h", "min")
         if timelike or naming.is_step(name) or (unit == "h" and naming.time_claim(name)):
-            date = table.names[day]
+            date, at = table.names[day], table.names.index(name)
+            packed = digits.packed_unit(table.sample[at], np.array(_sampled(table, at)))
             raise UnreadableError(
                 f"the dates repeat, and column {quote(name)} may hold the time of day; pass "
-                f"{option('time', plain(f'{date},{name}'))} with its {option('unit')}, or "
-                f"{option('time', plain(date))} for whole days"
+                f"{option('time', f'{date},{name}')} with its {option('unit', packed)}, or "
+                f"{option('time', date)} for whole days"
             )
     return ()
 
 
 def _units_after_date(
     table: Table, types: list[str], time: tuple[int, ...], options: Options
-) -> tuple[int, ...]:
+) -> tuple[str, ...]:
     if len(time) < 2 or types[time[1]] != NUMBER:
         return ()
     units = [naming.part_of_day(table.names[at]) for at in time[1:]]
     if len(time) == 2:
         units = [options.unit or units[0] or naming.unit_in(table.names[time[1]])]
-    return tuple(UNITS[unit] for unit in units if unit)
+    return tuple(filter(None, units))
 
 
 def _first_row(table: Table) -> list[str]:
     return [cells[0] for cells in table.sample]
-
-
-def _find(table: Table, name: str, argument: str) -> int:
-    found = [at for at, own in enumerate(table.names) if own == name] or [
-        at for at, own in enumerate(table.names) if naming.words(own) == naming.words(name)
-    ]
-    if len(found) != 1:
-        raise UnreadableError(
-            f"{option(argument)} names {quote(name)}, but {'several' if found else 'none'} of the "
-            f"columns have that name: {listing(table.names)}"
-        )
-    return found[0]
 
 
 def _sampled(table: Table, at: int) -> list[float]:
@@ -149,11 +185,21 @@ def _amounts(table: Table, types: list[str], time: Sequence[int]) -> list[int]:
             return False
         if naming.is_time(name) or naming.is_step(name):
             return False
+        if table.declared.amounts is not None:
+            return name in table.declared.amounts
+        if types[at] == TEXT and _has_units(table.sample[at][:_GLANCED]):
+            return True
         # A column called "requests" whose cells are unreadable deserves an error about them.
         digits = any(cell.strip()[:1].isdigit() for cell in table.sample[at][:_GLANCED])
         return types[at] == NUMBER or (naming.is_count(name) and (digits or types[at] == EMPTY))
 
     return list(filter(could_be, range(len(types))))
+
+
+def _has_units(cells: list[str]) -> bool:
+    """Tell whether most cells are counts or rates as a dashboard prints them."""
+    parts = [quantity(cell) for cell in cells if not is_null(cell)]
+    return 2 * sum(part is not None and part.measure != LENGTH for part in parts) > len(parts)
 
 
 def _guess_time(
@@ -175,6 +221,7 @@ def _guess_time(
             return days[0], leaders[0]
     elif len(leaders) > 1:
         leaders = [at for at in leaders if at not in clocks + days] or leaders
+        leaders = [at for at in leaders if naming.is_start(table.names[at])] or leaders
     if len(leaders) > 1:
         raise UnreadableError(
             f"several columns could be the time: {listing(table.names[at] for at in leaders)}; "
@@ -222,7 +269,7 @@ def _unnamed_time(
         raise UnreadableError(
             f"none of the columns {listing(table.names)} seems to hold times (the first row is "
             f"{listing(_first_row(table))}); name one with {option('time')}, or name a column "
-            f"of work per slot with {option('value')}"
+            f"of work per slot with {option('value')}{table.unseen}"
         )
     return ()
 

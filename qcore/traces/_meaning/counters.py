@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from qcore._types import Bools, Floats, Ints
+from qcore._types import Bools, Floats
 from qcore.traces._faults import UnreadableError, counted, option
 from qcore.traces._meaning.extent import Extent
 from qcore.traces._meaning.slots import Slots, whole_intervals, within_limit
@@ -38,12 +39,15 @@ def looks_cumulative(values: Floats) -> bool:
 
 def from_counter(rows: Chunk, extent: Extent, slot: int | None) -> Slots:
     """Spread each rise of a running counter evenly over the time between its two readings."""
+    rows = rows.select(~np.isnan(rows.values))
+    extent = replace(extent, first=int(rows.times[0]), last=int(rows.times[-1]))
     steps = np.diff(rows.times)
     clash = (steps == 0) & (np.diff(rows.values) != 0)
     if clash.any():
         at = int(np.argmax(clash))
         raise UnreadableError(
-            f"the counter has another reading for the same time on line {rows.lines[at]}",
+            f"the counter has another reading for the same time on {extent.place(rows.lines[at])}; "
+            f"if there are several counters, choose one with {option('where')}",
             rows.lines[at + 1],
         )
     spacing = Spacing.of(rows.times)
@@ -53,7 +57,7 @@ def from_counter(rows: Chunk, extent: Extent, slot: int | None) -> Slots:
     slot = slot or interval
     if slot < (interval if spacing.on_grid else _EARLY * interval):
         whole_intervals(slot, interval)
-    counter = differences(rows.values, slot, rows.lines)
+    counter = differences(rows.values, slot, lambda at: f" on {extent.place(rows.lines[at])}")
     rises = counter.values
     count = within_limit(max(-((extent.first - extent.last) // slot), 1), slot, extent)
     total = np.append(0, np.cumsum(rises))
@@ -70,7 +74,7 @@ def from_counter(rows: Chunk, extent: Extent, slot: int | None) -> Slots:
     return slots
 
 
-def differences(readings: Floats, slot: int, lines: Ints | None = None) -> Slots:
+def differences(readings: Floats, slot: int, place: Callable[[int], str] = lambda _: "") -> Slots:
     """Take differences. A counter that falls far began again at 0; a dip is no work."""
     if len(readings) < 2:
         raise UnreadableError("a running counter needs two readings at least")
@@ -91,8 +95,7 @@ def differences(readings: Floats, slot: int, lines: Ints | None = None) -> Slots
 
     def first(falls: Bools) -> str:
         at = int(np.argmax(falls))
-        where = "" if lines is None else f" on line {lines[at + 1]}"
-        return f"the counter falls from {before[at]:.15g} to {after[at]:.15g}{where}"
+        return f"the counter falls from {before[at]:.15g} to {after[at]:.15g}{place(at + 1)}"
 
     advice = f"correct the reading, or pass {option('cumulative', False)} if it is no counter"
     if reset.any():

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from qcore._durations import DAY, spell_ns
 from qcore.traces._faults import UnreadableError, counted
+from qcore.traces._ledger import Ledger
 from qcore.traces._meaning.clocks import Clock
 from qcore.traces._meaning.spool import Spool
 
@@ -22,24 +24,25 @@ _WARNED_ROWS, _WARNED_SPANS = 20, 20
 
 @dataclass(frozen=True)
 class Extent:
-    """The earliest and latest times, and their lines."""
+    """The earliest and latest times, their lines, and the means to name a line."""
 
     first: int
     last: int
     first_line: int
     last_line: int
+    place: Callable[[int], str]
 
 
-def find_extent(spool: Spool, clock: Clock, warnings: list[str]) -> Extent:
+def find_extent(spool: Spool, clock: Clock, ledger: Ledger) -> Extent:
     """Find the ends of the trace, refusing times that lie years from all the others."""
     ordered = _ends(spool)
-    warnings += _strays(ordered, spool.rows, clock)
+    ledger.warnings += _strays(ordered, spool.rows, clock, ledger)
     (first, first_line), (last, last_line) = ordered[0], ordered[-1]
     if last - first >= 2**63:
         raise UnreadableError(
-            f"this time and that on line {last_line} are centuries apart", first_line
+            f"this time and that on {ledger.place(last_line)} are centuries apart", first_line
         )
-    return Extent(first, last, first_line, last_line)
+    return Extent(first, last, first_line, last_line, ledger.place)
 
 
 def _ends(spool: Spool) -> list[tuple[int, int]]:
@@ -54,7 +57,7 @@ def _ends(spool: Spool) -> list[tuple[int, int]]:
     return sorted(zip(times.tolist(), lines.tolist(), strict=True))
 
 
-def _strays(ordered: list[tuple[int, int]], rows: int, clock: Clock) -> list[str]:
+def _strays(ordered: list[tuple[int, int]], rows: int, clock: Clock, ledger: Ledger) -> list[str]:
     """Return a warning about times far from the rest, or raise if they are years away."""
     most = min(_MOST_STRAYS, max(1, rows // _ROWS_A_STRAY)) if rows > 2 else 0
     # Try the fewest strays first: `early` of them before the rest, and `late` after.
@@ -78,5 +81,5 @@ def _strays(ordered: list[tuple[int, int]], rows: int, clock: Clock) -> list[str
             )
             if years:
                 raise UnreadableError(f"{cause}; correct or remove it", line)
-            return [f"on line {line}, {cause}"]
+            return [f"on {ledger.place(line)}, {cause}"]
     return []

@@ -33,7 +33,8 @@ def within_limit(count: int, slot: int, extent: Extent) -> int:
     """Return a number of slots, or raise if it is too large."""
     if count > MAX_SLOTS:
         raise UnreadableError(
-            f"the times from line {extent.first_line} to line {extent.last_line} span "
+            f"the times from {extent.place(extent.first_line)} to "
+            f"{extent.place(extent.last_line)} span "
             f"{spell_ns(extent.last - extent.first)}, which makes {count:,} slots of "
             f"{spell_ns(slot)}, and the limit is {MAX_SLOTS:,}; pass a longer {option('slot')}, "
             f"or check the {option('unit')}"
@@ -46,17 +47,22 @@ def from_events(spool: Spool, extent: Extent, slot: int | None, *, sized: bool) 
     length = slot or SECOND
     values = np.zeros(within_limit((extent.last - extent.first) // length + 1, length, extent))
     for chunk in spool:
-        np.add.at(values, (chunk.times - extent.first) // length, chunk.values if sized else 1.0)
+        sizes = np.nan_to_num(chunk.values) if sized else 1.0
+        np.add.at(values, (chunk.times - extent.first) // length, sizes)
     return Slots(values, length, remarks=[] if slot else ["slots of 1 s by default"])
 
 
-def from_counts(rows: Chunk, extent: Extent, options: Options) -> Slots:
-    """Place each row's count, and add up those that share a slot."""
-    spacing = Spacing.of(rows.times)
+def from_counts(rows: Chunk, extent: Extent, options: Options, period: int | None) -> Slots:
+    """Place each row's count, and add up those that share a slot.
+
+    With a `period`, the values are rates per that many nanoseconds.
+    """
+    spacing, counts = Spacing.of(rows.times), np.nan_to_num(rows.values)
     if not spacing.steps:
         if options.slot is None:
             raise UnreadableError(f"one time does not show the interval; pass {option('slot')}")
-        return Slots(rows.values.sum(keepdims=True), options.slot)
+        total = counts.sum(keepdims=True)
+        return Slots(total * (options.slot / period) if period else total, options.slot)
     interval, elapsed = spacing.interval, rows.times - extent.first
     whole, rest = np.divmod(elapsed, interval)
     remarks = [f"{counted(spacing.repeats, 'repeated time')} added up"] if spacing.repeats else []
@@ -65,29 +71,38 @@ def from_counts(rows: Chunk, extent: Extent, options: Options) -> Slots:
         marks = whole + (rest > interval // 2)
         slot = whole_intervals(options.slot or interval, interval)
         remarks += [f"times moved to the nearest {spell_ns(interval)}"] if rest.any() else []
+        counts = counts * (interval / period) if period else counts
     elif options.slot is None or options.slot < interval:
         raise UnreadableError(
             f"the rows are unevenly spaced, typically by {spell_ns(interval)}; "
             f"pass a {option('slot')} several times as long"
         )
     else:
+        if period:  # each rate holds until the next row
+            following = np.searchsorted(rows.times, rows.times, side="right")
+            ends = np.append(rows.times, extent.last + interval)[following]
+            counts = counts * ((ends - rows.times) / period)
         slot = interval = options.slot
         marks = elapsed // slot
         warnings.append("the rows are unevenly spaced; each counts in the slot that holds its time")
-    rank: Ints = np.cumsum(np.diff(marks, prepend=0) > 0)
-    missing = int(marks[-1] - rank[-1])
+    intervals = int(marks[-1]) + 1
+    if options.gaps == "skip":
+        known = ~np.isnan(rows.values)
+        marks, counts = marks[known], counts[known]
+    rank: Ints = np.cumsum(np.diff(marks, prepend=marks[0]) > 0)
+    missing = intervals - int(rank[-1]) - 1
     if missing and options.gaps == "skip":
         remarks.append(f"{counted(missing, 'missing interval')} closed up")
     elif missing:
         remarks.append(f"{counted(missing, 'missing interval')} taken as zero")
         warnings.append(
             f"{counted(missing, 'missing interval')} of {spell_ns(interval)} taken as zero, the "
-            f"first before line {rows.lines[np.argmax(marks != rank)]}; "
+            f"first before {extent.place(rows.lines[np.argmax(marks != rank)])}; "
             f"{option('gaps', 'skip')} closes them up"
         )
     places = (rank if options.gaps == "skip" else marks) // (slot // interval)
     within_limit(int(places[-1]) + 1, slot, extent)
-    values = np.bincount(places, rows.values).astype(np.float64, copy=False)
+    values = np.bincount(places, counts).astype(np.float64, copy=False)
     return Slots(values, slot, missing, remarks, warnings)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,8 @@ _EVEN = 0.75  # the share of the steps that must be close for the spacing to be 
 _FEWEST = 10  # times, in all or for each source, that can show a nearly full grid
 _SEARCHED = 5000  # times in which staggered sources are looked for
 _MOST = 0.85  # the share of the rows that must fit a grid for it to be nearly full
+# The odds against chance at which times lie on a coarse grid: of tens of seconds, and any other.
+_ROUND_ODDS, _ODDS = 10, 1000
 _STAGGERED = 8  # the most sources that are recognised when each reports at its own moment
 
 
@@ -56,6 +59,18 @@ def _two_digits(step: int) -> int:
     """Round in the largest unit that the step nearly reaches, so that 59.7 s is 1 min."""
     unit = next(size for size in UNITS.values() if size == 1 or step >= 0.95 * size)
     return max(round(float(f"{step / unit:.2g}") * unit), 1)
+
+
+def coarse_grid(times: Ints) -> int | None:
+    """Return the step of a grid of over a second that sorted times would hardly fit by chance.
+
+    Of k steps in whole seconds, all but one are multiples of g with probability g ** (1 - k).
+    """
+    steps = np.diff(times)
+    steps = steps[steps > 0]
+    step = int(np.gcd.reduce(steps)) if steps.size else 0
+    odds = (len(steps) - 1) * math.log(step / SECOND) if step > SECOND else 0
+    return step if odds >= math.log(_ODDS if step % (10 * SECOND) else _ROUND_ODDS) else None
 
 
 def near_grid(times: Ints, spacing: Spacing) -> int | None:

@@ -6,6 +6,7 @@ twice. So rows wait here as binary numbers, in a temporary file once they outgro
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
 
@@ -18,11 +19,16 @@ IN_MEMORY = 1 << 24  # bytes; chosen so that a file of a million rows never touc
 
 
 class Chunk(NamedTuple):
-    """Rows as numbers. `values` is empty where they were not read."""
+    """Rows as numbers. `values` and `lags` are empty where they were not read."""
 
     lines: Ints
     times: Ints
     values: Floats
+    lags: Ints  # how long before its time each request arrived
+
+    def select(self, rows: NDArray[Any]) -> Chunk:
+        """Some of the rows, or all in another order."""
+        return self._make(part[rows] if len(part) == len(self.times) else part for part in self)
 
 
 class Spool:
@@ -30,27 +36,58 @@ class Spool:
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
-        self._sizes: list[list[int]] = []
+        self._files: list[list[tuple[int, list[int]]]] = []  # each chunk's place, and its sizes
         self.rows = 0
         self.reading = 0  # which of two readings of the times to hand back
 
-    def add(self, lines: Ints, readings: list[Ints], values: Floats) -> None:
+    def begin_file(self) -> None:
+        """Note that the next rows come from another file."""
+        self._files.append([])
+
+    def add(self, lines: Ints, readings: list[Ints], values: Floats, lags: Ints) -> None:
         """Append rows, with one or two readings of their times."""
         consecutive = lines[-1] - lines[0] == len(lines) - 1
-        arrays: list[NDArray[Any]] = [lines[:1] if consecutive else lines, values, *readings]
+        arrays: list[NDArray[Any]] = [lines[:1] if consecutive else lines, values, lags, *readings]
+        self._files[-1].append((self._file.tell(), [array.nbytes for array in arrays]))
         for array in arrays:
-            self._file.write(array.tobytes())
-        self._sizes.append([array.nbytes for array in arrays])
+            self._file.write(np.ascontiguousarray(array).data)
         self.rows += len(lines)
 
+    def _chunk(self, place: int, sizes: list[int]) -> Chunk:
+        self._file.seek(place)
+        lines, values, lags, *readings = [
+            np.frombuffer(self._file.read(n), np.int64) for n in sizes
+        ]
+        times = readings[self.reading] if len(readings) == 2 else readings[0]
+        if len(lines) == 1:
+            lines = np.arange(lines[0], lines[0] + len(times))
+        return Chunk(lines, times, values.view(np.float64), lags)
+
     def __iter__(self) -> Iterator[Chunk]:
-        self._file.seek(0)
-        for sizes in self._sizes:
-            lines, values, *readings = [np.frombuffer(self._file.read(n), np.int64) for n in sizes]
-            times = readings[self.reading] if len(readings) == 2 else readings[0]
-            if len(lines) == 1:
-                lines = np.arange(lines[0], lines[0] + len(times))
-            yield Chunk(lines, times, values.view(np.float64))
+        return (self._chunk(*entry) for file in self._files for entry in file)
+
+    def placed(self) -> Iterator[tuple[slice, Chunk]]:
+        """Yield each chunk with its place among all the rows."""
+        start = 0
+        for chunk in self:
+            yield slice(start, start := start + len(chunk.times)), chunk
+
+    def has_values(self) -> bool:
+        """Tell whether any amount is a number."""
+        return any(not np.isnan(chunk.values).all() for chunk in self)
+
+    def sort_files(self) -> None:
+        """Put the files in the order in which they were written, whatever rotation called them."""
+        self._files = sorted(filter(None, self._files), key=self._ends)
+
+    def files_overlap(self) -> bool:
+        """Tell whether any file begins before another has ended."""
+        ends = sorted(map(self._ends, filter(None, self._files)))
+        return any(before[1] >= after[0] for before, after in itertools.pairwise(ends))
+
+    def _ends(self, file: list[tuple[int, list[int]]]) -> tuple[int, int]:
+        times = np.append(self._chunk(*file[0]).times, self._chunk(*file[-1]).times)
+        return int(times.min()), int(times.max())
 
     def in_order(self, most: int | None = None) -> Chunk:
         """Return all the rows, or about the first `most`, sorted by time."""
@@ -60,11 +97,9 @@ class Spool:
             rows += len(chunk.times)
             if most is not None and rows >= most:
                 break
-        lines, times, values = map(np.concatenate, zip(*chunks, strict=True))
+        lines, times, values, lags = map(np.concatenate, zip(*chunks, strict=True))
         del chunks
+        whole = Chunk(lines, times, values, lags)
         if (times[1:] >= times[:-1]).all():
-            return Chunk(lines, times, values)
-        order = np.argsort(times, kind="stable")
-        return Chunk(
-            lines[order], times[order], values[order] if len(values) == len(times) else values
-        )
+            return whole
+        return whole.select(np.argsort(times, kind="stable"))

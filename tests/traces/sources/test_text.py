@@ -49,7 +49,7 @@ def test_blocks_may_end_anywhere(monkeypatch):
         (b"PAR1\x15\x04", "Parquet"),
         (b"PK\x03\x04 and no more", "not a readable xlsx"),
         (gzip.compress(forms.text(COUNT_ROWS).encode())[:-20], "damaged"),
-        (b'[{"time": 1}, {"time": 2}]', "not JSON Lines"),
+        (b'[{"time": 1},\n {"time": 2]', "line 2: .* not valid JSON"),
         (b'{"time": 1}\n{"time": 2\n', "line 2: .* not valid JSON"),
         (b'{"time": 1}\n{"other": 2}\n', "line 2: the time .* empty"),
         (b'a - - [17/May/2015:10:05:03 +0000] "GET /" 200 3\nsegfault\n', "line 2: 'segfault'"),

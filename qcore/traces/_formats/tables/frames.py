@@ -45,8 +45,12 @@ def frame_table(data: pd.DataFrame | pd.Series[Any]) -> Table:
 
 
 def _cells(column: pd.Series[Any], start: int, count: int) -> Cells:
-    part = column.iloc[start : start + count]
-    part = part.set_axis(pd.RangeIndex(start, start + len(part)))
+    return series_cells(column.iloc[start : start + count], start)
+
+
+def series_cells(part: pd.Series[Any], first: int) -> Cells:
+    """A Series of any dtype as cells, whose lines count up from `first`."""
+    part = part.set_axis(pd.RangeIndex(first, first + len(part)))
     if isinstance(part.dtype, pd.PeriodDtype):
         return pd.Series(pd.PeriodIndex(part).start_time, index=part.index)
     if isinstance(part.dtype, pd.DatetimeTZDtype):

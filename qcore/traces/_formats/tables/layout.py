@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,9 @@ from dataclasses import dataclass
 from qcore._durations import unit_named
 from qcore.traces._cells import naming
 from qcore.traces._cells.kinds import NUMBER, TIME, column_type, type_of
+from qcore.traces._cells.quantities import NO_NUMBER
 from qcore.traces._faults import UnreadableError, counted
+from qcore.traces._formats.tables.wide import moments
 
 ONE_COLUMN = "\x1f"  # a separator that no text holds
 # These are chosen values. They bound the work of guessing, which asks each cell for its type.
@@ -18,16 +21,22 @@ MAX_COLUMNS = 10_000
 _JUDGED = 120  # rows in which the header must lie
 _TYPICAL = 40  # rows that show the types of the columns
 _LEADING = 200  # cells of a row among which a time or a number is looked for
-_NO_NUMBER = re.compile(r"(?i)[+-]?(nan|inf|infinity)|<?na>?|#?n/a|null|none|#(div/0|[a-z]+)[!?]")
+FOOTER = re.compile(
+    r"\s*(?:(?:grand |sub)?totals?\b|sum\b|summe\b|gesamt|average\b|generated\b|exported\b"
+    r"|printed\b|end of\b|source\b|notes?\b|copyright\b|report\b|\(?\d+ (?:rows?|records?)\b"
+    r"|#(?![A-Z/]+[!?0]|N/A|#)|```|---|\N{COPYRIGHT SIGN})",
+    re.IGNORECASE,
+)
+RULE = re.compile(r"\s*(?:# |---)")  # starts a footer too, but may stand anywhere
 _UNIT = re.compile(r"[-=:_ ]*|[(\[]\D*[)\]]|(?i:utc|gmt|local|count|bytes|req\w*(/\w+)?|[#%])")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns of a table and the position of its first row of data."""
+    """The columns of a table and the positions of its header and its first row of data."""
 
     names: list[str]
-    named: bool
+    header: int | None
     first: int
     remarks: list[str]
 
@@ -119,6 +128,8 @@ def find_layout(rows: Sequence[Sequence[str]], *, spaced: bool = False) -> Layou
     top = next((at for at in data if all(_fits(rows[at], typed))), data[0] if data else len(rows))
     if _is_pandas_header(rows[filled[0]]):
         header: int | None = filled[0]
+    elif (wide := _wide_header(rows, filled)) is not None:
+        header = wide
     else:
         above = [at for at in filled if at < top]
         header = _best_header(rows, [at for at in above if at not in data], above, typed)
@@ -144,12 +155,12 @@ def find_layout(rows: Sequence[Sequence[str]], *, spaced: bool = False) -> Layou
     skipped = sum(at < first and at != header for at in filled)
     remarks = [f"{counted(skipped, 'row')} above the data skipped"] if skipped else []
     names = [title or f"column{at + 1}" for at, title in enumerate(titles)]
-    return Layout(names, header is not None, first, remarks)
+    return Layout(names, header, first, remarks)
 
 
 def _fits(row: Sequence[str], typed: dict[int, str]) -> list[bool]:
     """Tell for each column of times or numbers whether the row has one there."""
-    if all(_NO_NUMBER.fullmatch(cell.strip()) for cell in row if cell.strip()):
+    if all(NO_NUMBER.fullmatch(cell.strip()) for cell in row if cell.strip()):
         return [True]  # a row of data that has gone missing, and no header
     return [column < len(row) and type_of(row[column]) == typed[column] for column in typed]
 
@@ -184,6 +195,16 @@ def _titles(row: Sequence[str]) -> list[str]:
 
 def _is_pandas_header(row: Sequence[str]) -> bool:
     return len(row) > 1 and list(row) == ["", *map(str, range(len(row) - 1))]
+
+
+def _wide_header(rows: Sequence[Sequence[str]], filled: list[int]) -> int | None:
+    """Find a header of moments above a row of numbers, in the first row that has several cells."""
+    for at, below in itertools.pairwise(filled):
+        if len(rows[at]) > 2 and rows[at][2].strip():
+            run = moments(rows[at])
+            cells = rows[below][run.start : run.stop] if run else []
+            return at if cells and column_type(cells) == NUMBER else None
+    return None
 
 
 def _is_unit(cell: str) -> bool:

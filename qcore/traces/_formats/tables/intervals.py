@@ -1,0 +1,70 @@
+"""A column of intervals, such as 09:00-09:30, stands for their starts."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+
+from qcore.traces._cells.arrays import as_texts, text_cells
+from qcore.traces._faults import quote
+from qcore.traces._formats.table import Rows, Table, Wanted
+
+_JUDGED = 100  # cells that a column is judged by; chosen
+_MINUTES_A_DAY = 24 * 60
+_INTERVAL = re.compile(
+    r"\s*(?P<date>.{6,30}?[ T])??"
+    r"(?P<start>(?P<h0>\d\d?):(?P<m0>\d\d)(?::\d\d)?)\s?(?P<half0>[AP]M)?"
+    r"(?P<dash>\s*(?:[-/~\N{EN DASH}\N{EM DASH}]|to|bis)\s*)(?P<end_date>.{6,30}?[ T])??"
+    r"(?P<h1>\d\d?):(?P<m1>\d\d)(?::\d\d)?\s?(?P<half1>[AP]M)?\s*",
+    re.IGNORECASE,
+)
+
+
+def by_their_starts(table: Table) -> Table:
+    """The table with each column of intervals replaced."""
+    columns = [at for at, cells in enumerate(table.sample) if _are_intervals(cells[:_JUDGED])]
+    if not columns:
+        return table
+
+    def read(wanted: Wanted) -> Iterator[Rows]:
+        for rows in table.read({at: "" if at in columns else wanted[at] for at in wanted}):
+            for at in rows.cells.keys() & columns:
+                cells = as_texts(rows.cells[at])
+                rows.cells[at] = text_cells(list(map(_start, cells)), cells.index)
+            yield rows
+
+    sample = [
+        list(map(_start, cells)) if at in columns else cells
+        for at, cells in enumerate(table.sample)
+    ]
+    remarks = [f"the intervals in {quote(table.names[at])} read as their starts" for at in columns]
+    return replace(table, read=read, sample=sample, remarks=table.remarks + remarks)
+
+
+def _are_intervals(cells: list[str]) -> bool:
+    matches = list(filter(None, (_INTERVAL.fullmatch(cell) for cell in cells if ":" in cell)))
+    if 2 * len(matches) <= len(cells):
+        return False
+    first = matches[0]
+    if not first["date"] or first["end_date"] or first["dash"] not in ("-", " -"):
+        return True
+    # 2025-01-06 09:00-09:30 could have an offset from UTC. But an offset stays as the time moves
+    # on, and the end of an interval moves with it.
+    ends = [60 * int(match["h1"]) + int(match["m1"]) for match in matches]
+    starts = [60 * int(match["h0"]) + int(match["m0"]) for match in matches]
+    lengths = Counter(
+        (end - start) % _MINUTES_A_DAY for start, end in zip(starts, ends, strict=True)
+    )
+    steady = 2 * max(lengths.values()) > len(matches)
+    return len(set(ends)) > 2 or (steady and len(set(ends)) == len(set(starts)) > 1)
+
+
+def _start(cell: str) -> str:
+    if (match := _INTERVAL.fullmatch(cell)) is None:
+        return cell
+    half = match["half0"] or match["half1"]
+    if half and not match["half0"] and int(match["h0"]) % 12 > int(match["h1"]) % 12:
+        half = "AM" if half.upper() == "PM" else "PM"  # 11:30-12:00 PM
+    return f"{match['date'] or ''}{match['start']}{f' {half}' if half else ''}"
