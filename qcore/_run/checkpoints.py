@@ -25,7 +25,7 @@ from qcore._version import __version__
 
 FORMAT = 1
 # Raise this when a seed's draws change. Checkpoints record it.
-STREAM_VERSION = 1
+STREAM_VERSION = 2
 _MAGIC = b"qcore "
 _DIGEST = 32
 

@@ -77,6 +77,9 @@ def _stand_in(value: Any) -> object:
         return kind, [getattr(value, field.name) for field in dataclasses.fields(value)]
     if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen SciPy law
         data = [getattr(value.dist, name, None) for name in ("xk", "pk", "_hbins", "_hpdf")]
+        # Stored digests hold these private names. If SciPy drops one, the law's shape stands in.
+        if type(value.dist).__name__ == "rv_histogram" and (data[2] is None or data[3] is None):
+            data.append(value.ppf(np.linspace(0, 1, 1001)))
         return "scipy", type(value.dist).__name__, value.args, value.kwds, data
     if hasattr(value, "tocoo"):
         matrix = value.tocsr().sorted_indices()

@@ -21,6 +21,7 @@ from qcore._errors import warn
 from qcore._kernels.common import draws
 from qcore._stats.dependence import is_dependent
 from qcore._stats.laws import Law, SciPyLaw, as_law, as_laws, is_law
+from qcore._stats.laws.frozen import family_name
 from qcore._stats.samplers import SUPPLIED, UNIFORM, Samplers
 from qcore._stats.seeds import generator_state, numpy_generator
 from qcore._types import Floats, Ints
@@ -193,14 +194,19 @@ class Drawn(Noise):
 
 
 def _is_uniform(law: Law) -> bool:
-    return isinstance(law, SciPyLaw) and type(law.frozen.dist).__name__ == "uniform_gen"
+    return isinstance(law, SciPyLaw) and family_name(law.frozen.dist) == "uniform"
 
 
 def _is_joint(value: object) -> bool:
-    return type(value).__name__.endswith("_frozen") and not hasattr(value, "dist")
+    """SciPy's frozen laws of several variables have no `dist`, and unfrozen ones are callable."""
+    if hasattr(type(value), "integrate_kde"):
+        return bool(getattr(value, "d", 1) > 1)
+    return hasattr(type(value), "rvs") and not hasattr(value, "dist") and not callable(value)
 
 
 def _joint(law: Any, rng: np.random.Generator, count: int) -> Floats:
+    if hasattr(law, "integrate_kde"):
+        return np.transpose(law.resample(count, rng))
     return np.reshape(law.rvs(size=count, random_state=rng), (count, -1))
 
 

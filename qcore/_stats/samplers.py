@@ -1,35 +1,48 @@
 """Laws in the form that kernels draw from: see csrc/common/include/samplers.h."""
 
 import functools
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from qcore._kernels.common import draws
-from qcore._stats.laws import Exponential, Law, Poisson
+from qcore._stats.laws import Exponential, Law, Poisson, SciPyLaw
+from qcore._stats.laws.frozen import parameters
+from qcore._stats.laws.inversion import Inverse, Pieces
+from qcore._stats.seeds import generator_state
 from qcore._types import Bools, Floats, Ints, Words
 
-CONSTANT, EXPONENTIAL, POISSON, ALIAS, DIRECT_TABLE, BYTE_TABLE, UNIFORM, SUPPLIED = range(8)
+CONSTANT, EXPONENTIAL, POISSON, ALIAS, DIRECT_TABLE, BYTE_TABLE = range(6)
+UNIFORM, SUPPLIED, INVERSE = range(6, 9)
 _DIRECT = 1024  # cells of a direct table: DIRECT in samplers.h
+_GUIDE = 4096  # cells of a guide table: GUIDE in samplers.h
 _COLUMNS, _ROWS = 16, 256  # of a byte table: what one byte shuffle can look up, and a byte's values
 _MISS = 255  # the byte that sends a draw on to the alias table
 # The least share of the mass that each kind of table must hold. Chosen: a miss leaves the vector
 # path, so with more of them the next kind is the faster.
 _BYTE_TABLE_HOLDS, _DIRECT_TABLE_HOLDS = 0.98, 0.96
 _LARGEST_TABLED_POISSON = 1e5  # above this, a table no longer fits the cache
+# Chosen: so many tables of continuous laws take about a second to make. SciPy draws further laws.
+_MOST_INVERSES = 256
+_MOST_SHAPES = 32  # chosen: with more in one family, a call for each costs more than it saves
 
 
 class Samplers:
     """`laws` has one `Law` struct a row, and `tables` holds the tables that they point to.
 
-    A SciPy law without a short list of values is SUPPLIED: Python draws it with `supply`, by
-    SciPy's own method, so its tail stays whole.
+    A SciPy law that has neither a short list of values nor a sound table of its inverse is
+    SUPPLIED: Python draws it with `supply`, by SciPy's own method.
     """
 
     def __init__(self, laws: Sequence[Law]) -> None:
         self.supplied: list[Law] = []
-        self._parts = [np.zeros(1)]
-        self._used = 1
+        self._parts = [
+            np.zeros(2)
+        ]  # every part has an even length, so pairs of numbers are aligned
+        self._used = 2
+        self._inverses: dict[int, tuple[int, ...]] = {}
         known: dict[object, tuple[int, ...]] = {}
         rows = []
         for law in laws:
@@ -42,7 +55,7 @@ class Samplers:
         self.laws = np.array(rows, np.int64)
         self.laws.view(np.float64)[:, 1] = [law.mean for law in laws]
         self.tables = np.concatenate(self._parts)
-        del self._parts
+        del self._parts, self._inverses
 
     def _describe(self, law: Law) -> tuple[int, ...]:
         """Its kind, a place for its mean, where its two tables start, and the alias bits."""
@@ -54,11 +67,22 @@ class Samplers:
             return POISSON, 0, 0, 0, 0
         if law._atoms is not None:
             return self._tabled(*_tables(*law._atoms))
+        if len(self._inverses) < _MOST_INVERSES and law._inverse is not None:
+            return self._inverted(law._inverse)
         self.supplied.append(law)
         return SUPPLIED, 0, 0, len(self.supplied) - 1, 0
 
     def _tabled(self, kind: int, table: Floats, alias: Floats) -> tuple[int, ...]:
         return kind, 0, self._add(table), self._add(alias.ravel()), len(alias).bit_length() - 1
+
+    def _inverted(self, inverse: Inverse) -> tuple[int, ...]:
+        """Laws that differ only by shift and scale share all but a `Placement`."""
+        key = id(inverse.pieces)
+        if key not in self._inverses:
+            self._inverses[key] = self._tabled(INVERSE, *_guided(inverse.pieces))
+        _, _, table, alias, bits = self._inverses[key]
+        placement = np.array([inverse.shift, inverse.scale, table, 0], np.float64)
+        return INVERSE, 0, self._add(placement), alias, bits
 
     def _add(self, table: Floats) -> int:
         self._parts.append(table)
@@ -87,6 +111,40 @@ class Samplers:
         draws.fill(generator, self.laws[index], self.tables, out)
         return out
 
+    def sample(self, index: int, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        """As `draw`, for a caller that has a NumPy generator."""
+        generator = generator_state(*map(int, rng.bit_generator.random_raw(2)))
+        return self.draw(generator, index, math.prod(shape)).reshape(shape)
+
+
+class FamilySampler:
+    """Draws from a SciPy family whose parameters may be arrays, with an entry for each column."""
+
+    def __init__(self, family: Any, args: Sequence[Any], kwds: dict[str, Any]) -> None:
+        self._by_scipy = functools.partial(family.rvs, *args, **kwds)
+        shapes, shift, scale = parameters(family, args, kwds)
+        self._shift, self._scale = np.asarray(shift, np.float64), np.asarray(scale, np.float64)
+        columns = np.column_stack(np.broadcast_arrays(0, *shapes))
+        distinct, which = np.unique(columns, axis=0, return_inverse=True)
+        self._samplers = None
+        if len(distinct) <= _MOST_SHAPES and not hasattr(family, "pmf"):
+            self._columns = [np.flatnonzero(which.ravel() == i) for i in range(len(distinct))]
+            samplers = Samplers([SciPyLaw(family(*row[1:])) for row in distinct])
+            self._samplers = None if samplers.supplied else samplers
+
+    def sample(self, rng: np.random.Generator, shape: tuple[int, int]) -> Floats:
+        if self._samplers is None:
+            return np.asarray(self._by_scipy(size=shape, random_state=rng), np.float64)
+        if len(self._columns) == 1:
+            out = self._samplers.sample(0, rng, shape)
+        else:
+            out = np.empty(shape)
+            for index, columns in enumerate(self._columns):
+                out[:, columns] = self._samplers.sample(index, rng, (len(out), len(columns)))
+        out *= self._scale
+        out += self._shift
+        return out
+
 
 @functools.cache
 def _ziggurat() -> tuple[Floats, Floats]:
@@ -111,6 +169,20 @@ def _tables(values: Floats, mass: Floats) -> tuple[int, Floats, Floats]:
         table = np.append(np.repeat(values, cells), np.full(_DIRECT - cells.sum(), -1.0))
         return DIRECT_TABLE, table, draws.alias_table(values, rest)
     return ALIAS, np.empty(0), draws.alias_table(values, np.ascontiguousarray(mass))
+
+
+def _guided(pieces: Pieces) -> tuple[Floats, Floats]:
+    """A guide table followed by the polynomials, and the alias table for the guide's misses.
+
+    The likeliest pieces come first, which keeps them together and their places within 16 bits.
+    """
+    order = np.argsort(-pieces.mass, kind="stable")
+    cells, rest = _share_out(pieces.mass[order], np.ones(len(order), bool), _GUIDE)
+    guide = np.zeros(_GUIDE, np.uint16)
+    places = guide.nbytes // 8 + pieces.coefficients.shape[1] * np.arange(len(order))
+    guide[: cells.sum()] = np.repeat(places, cells)
+    table = np.append(guide.view(np.float64), pieces.coefficients[order])
+    return table, draws.alias_table(places.astype(np.float64), rest)
 
 
 def _share_out(mass: Floats, chosen: Bools, size: int) -> tuple[Ints, Floats]:

@@ -184,7 +184,7 @@ def test_a_bad_path_is_found_before_any_work(tmp_path):
 
 def test_another_stream_version_resumes_with_a_warning(path, interrupt, monkeypatch):
     interrupt(3, lambda: simulate(path))
-    monkeypatch.setattr(checkpoints, "STREAM_VERSION", 2)
+    monkeypatch.setattr(checkpoints, "STREAM_VERSION", checkpoints.STREAM_VERSION + 1)
     with pytest.warns(UserWarning, match="another version of the random stream"):
         report = simulate(path)
     assert abs(report.drop_rate.mean - 0.5433338441) < 4 * report.drop_rate.stderr

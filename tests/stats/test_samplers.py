@@ -64,7 +64,9 @@ def test_own_log_and_exp_agree_with_the_c_library():
         (stats.binom(10, 0.3, loc=2), kinds.BYTE_TABLE),
         (stats.zipf(2.5), kinds.SUPPLIED),
         (stats.expon(scale=3), kinds.EXPONENTIAL),
-        (stats.pareto(1.5), kinds.SUPPLIED),
+        (stats.pareto(1.5), kinds.INVERSE),
+        (stats.gamma(0.4, loc=1, scale=3), kinds.INVERSE),
+        (stats.t(3, -5, 2), kinds.INVERSE),
     ],
 )
 def test_draws_follow_their_law_into_the_tail(law, kind):

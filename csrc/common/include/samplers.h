@@ -1,7 +1,8 @@
-/* Draws from laws, singly or in blocks. Python builds the tables: see qcore/_samplers.py. */
+/* Draws from laws, singly or in blocks. Python builds the tables: see qcore/_stats/samplers.py. */
 #ifndef QCORE_SAMPLERS_H
 #define QCORE_SAMPLERS_H
 
+#include "byte_table.h"
 #include "elementary.h"
 #include "generator.h"
 
@@ -73,7 +74,7 @@ INLINE unsigned negatives(const double *numbers) {
     return bits;
 }
 
-/* The three samplers below share one idea. A small table holds whole multiples of a cell's share of
+/* The four samplers below share one idea. A small table holds whole multiples of a cell's share of
  * the probability, and makes nearly every draw. Its other cells are misses, which go to an alias
  * table of the remainders. So no probability is rounded. */
 
@@ -90,57 +91,7 @@ static inline void fill_direct(Generator *g, const double *direct, const AliasCe
     }
 }
 
-/* An alias table of small whole numbers that fits three registers: 16 columns of 256 cells. */
-enum { MISS = 255 };
-typedef struct {
-    uint8_t last[16]; /* a column's last cell that gives `first` */
-    uint8_t first[16], second[16];
-} ByteTable;
-
-/* 64 draws, from a random byte each for the column and the cell. Returns a bit for each miss. */
-INLINE uint64_t draw_bytes(const ByteTable *t, const uint8_t *columns, const uint8_t *cells,
-                           uint8_t *out) {
-    uint64_t missed = 0;
-#if defined(__AVX512F__)
-#define PICK(row) _mm512_shuffle_epi8(_mm512_broadcast_i32x4(*(const __m128i_u *)(row)), column)
-    __m512i column = (__m512i)(uload(columns) & 0x0F0F0F0F0F0F0F0F);
-    __mmask64 low = _mm512_cmple_epu8_mask((__m512i)uload(cells), PICK(t->last));
-    __m512i value = _mm512_mask_blend_epi8(low, PICK(t->second), PICK(t->first));
-    ustore(out, (uvec)value);
-    missed = _mm512_cmpeq_epi8_mask(value, _mm512_set1_epi8(-1));
-#elif defined(__AVX2__)
-#define PICK(row) _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(*(const __m128i_u *)(row)), column)
-    for (int64_t i = 0; i < 64; i += 32) {
-        __m256i column = (__m256i)(uload(columns + i) & 0x0F0F0F0F0F0F0F0F);
-        __m256i cell = (__m256i)uload(cells + i);
-        __m256i low = _mm256_cmpeq_epi8(_mm256_min_epu8(cell, PICK(t->last)), cell);
-        __m256i value = _mm256_blendv_epi8(PICK(t->second), PICK(t->first), low);
-        ustore(out + i, (uvec)value);
-        missed |= (uint64_t)(uint32_t)_mm256_movemask_epi8(
-                      _mm256_cmpeq_epi8(value, _mm256_set1_epi8(-1))) << i;
-    }
-#else
-    for (int64_t i = 0; i < 64; i++) {
-        uint64_t column = columns[i] & 15, high = ((uint64_t)t->last[column] - cells[i]) >> 63;
-        uint8_t value = ((const uint8_t *)t)[16 + 16 * high + column];
-        if (__builtin_expect(value == MISS, 0)) missed |= 1ULL << i;
-        out[i] = value;
-    }
-#endif
-    return missed;
-}
-
-INLINE vec from_bytes(const uint8_t *bytes) {
-#if defined(__AVX512F__)
-    return _mm512_cvtepi64_pd(_mm512_cvtepu8_epi64(_mm_loadl_epi64((const void *)bytes)));
-#elif defined(__AVX2__)
-    uvec whole = (uvec)_mm256_cvtepu8_epi64(_mm_cvtsi32_si128(*(const int32_t *)bytes));
-    return as_vec(whole | 0x4330000000000000) - 0x1p52;
-#else
-    return (vec){bytes[0], bytes[1]};
-#endif
-}
-
+/* Small whole numbers, whose misses are the byte MISS. */
 static inline void fill_small(Generator *g, const ByteTable *table, const AliasCell *rest, int bits,
                               double *out, int64_t n) {
     uint64_t words[BLOCK / 4] __attribute__((aligned(64)));
@@ -154,7 +105,7 @@ static inline void fill_small(Generator *g, const ByteTable *table, const AliasC
         pending |= (unsigned)(missed[w] != 0) << w;
     }
     for (int64_t i = 0; i < n; i += 32)
-        for (int64_t j = 0; j < 32; j += WIDTH) vstore(out + i + j, from_bytes(bytes + i + j));
+        UNROLLED for (int64_t j = 0; j < 32; j += 16) widen_bytes(bytes + i + j, out + i + j);
     while (pending) {
         int64_t w = __builtin_ctz(pending);
         out[64 * w + __builtin_ctzll(missed[w])] = from_alias(rest, bits, next_word(g));
@@ -203,7 +154,46 @@ static inline void fill_exponential(Generator *g, const double *width, const Ali
     }
 }
 
-enum { CONSTANT, EXPONENTIAL, POISSON, ALIAS, DIRECT_TABLE, BYTE_TABLE, UNIFORM, SUPPLIED };
+/* Any continuous law, as pieces that each have a polynomial for their inverse distribution function:
+ * see qcore/_stats/laws/inversion.py. A word's low 12 bits pick a cell of the guide, which says
+ * where in the table a piece's coefficients lie, or is 0 for a miss. The other 52 are the uniform. */
+enum { GUIDE = 4096, DEGREE = 5 };
+typedef struct {
+    double shift, scale, table;
+} Placement;
+
+static inline void fill_inverse(Generator *g, const double *tables, const Placement *placement,
+                                const AliasCell *rest, int bits, double *out, int64_t n) {
+    const double *table = tables + (int64_t)placement->table;
+    const uint16_t *guide = (const uint16_t *)table;
+    vec shift = vsplat(placement->shift), scale = vsplat(placement->scale);
+    uint64_t *words = (uint64_t *)out;
+    fill_words(g, words, n);
+    for (int64_t i = 0; i < n; i += 2 * WIDTH) { /* two vectors at once, to hide the latency */
+        const double *piece[2 * WIDTH];
+        UNROLLED for (int j = 0; j < 2 * WIDTH; j++) {
+            int64_t place = guide[words[i + j] % GUIDE];
+            if (__builtin_expect(!place, 0)) place = (int64_t)from_alias(rest, bits, next_word(g));
+            piece[j] = table + place;
+        }
+        vec u[2], x[2], even, odd;
+        UNROLLED for (int v = 0; v < 2; v++) u[v] = vto_uniform(uload(words + i + v * WIDTH));
+        /* Horner's rule in u^2. The constant comes last, so no rounding leaves the piece. */
+        UNROLLED for (int k = DEGREE - 1; k >= 0; k -= 2) {
+            UNROLLED for (int v = 0; v < 2; v++) {
+                vload_pairs(piece + v * WIDTH, k, &even, &odd);
+                if (k == DEGREE - 1) x[v] = even + odd * u[v];
+                else if (k > 0) x[v] = (even + odd * u[v]) + x[v] * (u[v] * u[v]);
+                else x[v] = even + (odd * u[v] + x[v] * (u[v] * u[v]));
+            }
+        }
+        UNROLLED for (int v = 0; v < 2; v++) vstore(out + i + v * WIDTH, shift + scale * x[v]);
+    }
+}
+
+enum {
+    CONSTANT, EXPONENTIAL, POISSON, ALIAS, DIRECT_TABLE, BYTE_TABLE, UNIFORM, SUPPLIED, INVERSE
+};
 
 /* One row of `Samplers.laws`. */
 typedef struct {
@@ -230,6 +220,9 @@ static inline void fill_draws(Generator *g, const Law *law, const double *tables
         break;
     case EXPONENTIAL:
         fill_exponential(g, table, cells, law->mean, out, n);
+        break;
+    case INVERSE:
+        fill_inverse(g, tables, (const Placement *)table, cells, bits, out, n);
         break;
     case ALIAS:
         fill_words(g, words, n);

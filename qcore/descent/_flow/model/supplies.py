@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -9,14 +10,18 @@ import numpy as np
 from qcore import _checks as check
 from qcore._display import brief
 from qcore._stats.laws import Constant, Empirical, Exponential, Poisson, as_law, is_law
+from qcore._stats.laws.frozen import family_name
+from qcore._stats.samplers import FamilySampler, Samplers
 from qcore._types import Floats, Ints
 
 LARGEST_SUPPLY = 1e100  # chosen, so that a product of two supplies or prices stays finite
 _LARGEST_DRAW = 1e3 * LARGEST_SUPPLY  # chosen, to leave room for a law's tail
 
-# A family, its nodes and their parameters. The family is a key of _SAMPLERS, or one of SciPy's,
-# with the parameters (args, kwds). Fingerprints and pickles hold groups in this form.
+# A family, its nodes and their parameters. The family is a key of _SAMPLERS; or one of SciPy's,
+# with the parameters (args, kwds); or _OTHER, with one law of another kind as the user gave it.
+# Fingerprints and pickles hold groups in this form.
 Group: TypeAlias = tuple[Any, Ints, Any]
+_OTHER = "other"
 _Shape: TypeAlias = tuple[int, int]
 _Sampler: TypeAlias = Callable[[Group, np.random.Generator, _Shape], Floats]
 
@@ -54,30 +59,43 @@ class Supplies:
 
     def _identity(self) -> object:
         return self.mean, [
-            (family if isinstance(family, str) else family(*given[0], **given[1]), nodes, given)
+            (as_law(given, "supply"), nodes)
+            if family == _OTHER
+            else (
+                family if isinstance(family, str) else family(*given[0], **given[1]),
+                nodes,
+                given,
+            )
             for family, nodes, given in self.groups
         ]
 
     def _stored(self) -> object:
         return {"mean": self.mean, "groups": self.groups}
 
+    @cached_property
+    def _samplers(self) -> list[Callable[[np.random.Generator, _Shape], Floats]]:
+        return list(map(_sampler, self.groups))
+
     def draw(self, rng: np.random.Generator, rows: int) -> Floats:
         """One sample a row."""
         if len(self.groups) == 1 and len(self.groups[0][1]) == len(self.mean):
-            return _draw(self.groups[0], rng, rows)
+            return _checked(self._samplers[0](rng, (rows, len(self.mean))))
         out = np.tile(self.mean, (rows, 1))
-        for group in self.groups:
-            out[:, group[1]] = _draw(group, rng, rows)
+        for (_, nodes, _), sampler in zip(self.groups, self._samplers, strict=True):
+            out[:, nodes] = _checked(sampler(rng, (rows, len(nodes))))
         return out
 
     def __repr__(self) -> str:
         return f"<laws with means {brief(self.mean)}>" if self.groups else brief(self.mean)
 
 
-def _draw(group: Group, rng: np.random.Generator, rows: int) -> Floats:
-    family, nodes, _ = group
-    name = family if isinstance(family, str) else type(family).__name__
-    return _SAMPLERS.get(name, _scipy)(group, rng, (rows, len(nodes)))
+def _sampler(group: Group) -> Callable[[np.random.Generator, _Shape], Floats]:
+    family, _, given = group
+    if not isinstance(family, str):
+        return FamilySampler(family, *given).sample
+    if family == _OTHER:
+        return partial(Samplers([as_law(given, "supply")]).sample, 0)
+    return partial(_SAMPLERS[family], group)
 
 
 def _poisson(group: Group, rng: np.random.Generator, shape: _Shape) -> Floats:
@@ -87,7 +105,7 @@ def _poisson(group: Group, rng: np.random.Generator, shape: _Shape) -> Floats:
 
 def _exponential(group: Group, rng: np.random.Generator, shape: _Shape) -> Floats:
     _, _, means = group
-    return _checked(rng.standard_exponential(shape) * means)
+    return np.asarray(rng.standard_exponential(shape) * means)
 
 
 def _empirical(group: Group, rng: np.random.Generator, shape: _Shape) -> Floats:
@@ -95,26 +113,10 @@ def _empirical(group: Group, rng: np.random.Generator, shape: _Shape) -> Floats:
     return np.asarray(values[rng.integers(begins, ends, shape)])
 
 
-def _normal(group: Group, rng: np.random.Generator, shape: _Shape) -> Floats:
-    """In place, which takes half of SciPy's time."""
-    _, _, (args, kwds) = group
-    named = {"loc": 0, "scale": 1, **dict(zip(("loc", "scale"), args, strict=False)), **kwds}
-    drawn = rng.standard_normal(shape)
-    drawn *= np.asarray(named["scale"])
-    drawn += np.asarray(named["loc"])
-    return _checked(drawn)
-
-
-def _scipy(group: Group, rng: np.random.Generator, shape: _Shape) -> Floats:
-    family, _, (args, kwds) = group
-    return _checked(family.rvs(*args, **kwds, size=shape, random_state=rng))
-
-
 _SAMPLERS: dict[str, _Sampler] = {
     "poisson": _poisson,
     "exponential": _exponential,
     "empirical": _empirical,
-    "norm_gen": _normal,
 }
 
 
@@ -156,6 +158,7 @@ def _entries(supply: Any, size: int) -> Any:
 def _gather(laws: list[Any], mean: Floats) -> list[Group]:
     """Group the laws, and fill in the means of all but SciPy's, which are found a group at once."""
     members: defaultdict[Any, list[int]] = defaultdict(list)
+    seen: dict[int, tuple[Any, Any]] = {}
     for i, law in enumerate(laws):
         if hasattr(law, "rvs") and not hasattr(law, "dist"):
             as_law(law, f"supply[{i}]")  # passes only if it needs no parameters
@@ -165,10 +168,14 @@ def _gather(laws: list[Any], mean: Floats) -> list[Group]:
                 raise ValueError(f"supply[{i}] must be one law, but its parameters are arrays")
             members[_family(law.dist), len(law.args), tuple(sorted(law.kwds))].append(i)
         else:
-            law = laws[i] = as_law(law, f"supply[{i}]")
+            if id(law) not in seen:  # SciPy is slow to give moments
+                seen[id(law)] = law, as_law(law, f"supply[{i}]")
+            law = laws[i] = seen[id(law)][1]
             mean[i] = law.mean
-            if not isinstance(law, Constant):
+            if isinstance(law, Poisson | Exponential | Empirical):
                 members[type(law)].append(i)
+            elif not isinstance(law, Constant):
+                members[id(law)].append(i)
     groups: list[Group] = []
     for key, indices in members.items():
         nodes, same = np.array(indices), [laws[i] for i in indices]
@@ -178,6 +185,8 @@ def _gather(laws: list[Any], mean: Floats) -> list[Group]:
             lengths = np.array([len(law.values) for law in same])
             values, ends = np.concatenate([law.values for law in same]), np.cumsum(lengths)
             groups.append(("empirical", nodes, (values, ends - lengths, ends)))
+        elif isinstance(key, int):
+            groups.append((_OTHER, nodes, same[0]._stored()))
         else:
             args = [np.array(column) for column in zip(*(law.args for law in same), strict=True)]
             kwds = {name: np.array([law.kwds[name] for law in same]) for name in key[2]}
@@ -187,6 +196,4 @@ def _gather(laws: list[Any], mean: Floats) -> list[Group]:
 
 def _family(dist: Any) -> object:
     """SciPy's named laws differ only by parameters. Any other may hold data, so it stands alone."""
-    from scipy import stats
-
-    return type(dist) if type(getattr(stats, str(dist.name), None)) is type(dist) else id(dist)
+    return type(dist) if family_name(dist) else id(dist)
