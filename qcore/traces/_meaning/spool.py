@@ -28,7 +28,8 @@ class Chunk(NamedTuple):
 
     def select(self, rows: NDArray[Any]) -> Chunk:
         """Some of the rows, or all in another order."""
-        return self._make(part[rows] if len(part) == len(self.times) else part for part in self)
+        parts: list[Any] = [part[rows] if len(part) == len(self.times) else part for part in self]
+        return Chunk(*parts)
 
 
 class Spool:
