@@ -145,8 +145,8 @@ def test_nasa_and_asa(either_path, method, options):
     assert tuner.u == (pytest.approx(u) if method == "nasa" else None)
     move = DOMAIN.project(x - z / beta) - x
     assert tuner.certificate == pytest.approx(max(1, beta) * np.linalg.norm(move))
-    found = tuner._stream.method.outputs(tuner._state)
-    chosen = outputs[tuner._stream.method.random_output(tuner._state).step]
+    found = tuner._learner._method.outputs(tuner._state)
+    chosen = outputs[tuner._learner._method.random_output(tuner._state).step]
     for name, value in zip(
         ["x_random", "z_random", "u_random", "certificate"], chosen, strict=True
     ):
@@ -159,7 +159,7 @@ def test_the_random_step_is_picked_in_proportion_to_its_size():
     for seed in range(runs):
         tuner = Tuner(problem, method="nasa", samples=10, rng=seed)
         tuner.update(ROWS[:10])
-        counts[tuner._stream.method.random_output(tuner._state).step] += 1
+        counts[tuner._learner._method.random_output(tuner._state).step] += 1
     expected = runs * np.array([3, *[1] * 8]) / 11
     assert np.sum((counts - expected) ** 2 / expected) < 26.1  # chi-square, 8 degrees, 0.1%
 

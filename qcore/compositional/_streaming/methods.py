@@ -11,5 +11,6 @@ METHODS: dict[str, type[Method[Any]]] = {
     method.name: method for method in (Adaptive, Scgd, Nasa, Asa)
 }
 
-#: What "auto" means for a tuner, and for a problem too large for the sample-average method.
+#: What "auto" means for a problem too large for the sample-average method, and meant for any tuner
+#: in the first release.
 DEFAULT_METHOD = Adaptive.name

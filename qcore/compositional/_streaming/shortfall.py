@@ -79,7 +79,8 @@ def shortfall(problem: Problem, x: Floats, evidence: Evidence, batch: int) -> st
 def _first_rows(supply: Supply, function: Function, most: int) -> Supply:
     affordable = min(_PASS_TIME / function.program().cost, _NUMBERS / function.columns)
     count = max(int(min(affordable / _RIVAL_ROWS, 1) * most), _FEW_ROWS)
-    return Supply.of(supply.take(0, min(supply.size, count)))
+    first = supply._replace(size=min(supply.size, count)).in_order()
+    return Supply.of(first.take(0, first.size), series=first.series)
 
 
 def _solved(model: SampleAverage, x: Floats) -> list[tuple[Floats, Floats | None]]:
