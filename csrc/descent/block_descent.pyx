@@ -46,7 +46,7 @@ cdef class PythonBlocks(Blocks):
 
     cdef double decrease(self, Py_ssize_t i) except? -1 nogil:
         with gil:
-            return self.model.decrease(np.asarray(self.trial))
+            return self.model.decrease(i, np.asarray(self.trial))
 
 
 cdef class LossBaseline:

@@ -49,9 +49,9 @@ def minimize(
     sample's gradient by `step * k**-decay` (1 and 0.6 by default), and the answer is the iterates'
     mean. `price_bound` fixes the limit on a network's prices and tolls, which otherwise grows.
 
-    `rng` gives every method the same samples. `workers` share the drawing of a network's samples
-    for the default method. `progress` shows a bar, and the same call resumes from the file
-    `checkpoint`. `callback` gets the result so far, without error bars, and may raise
+    `rng` gives every method the same samples. `workers` share a large network's blocks and the
+    sums over samples, to the same bits. `progress` shows a bar, and the same call resumes from the
+    file `checkpoint`. `callback` gets the result so far, without error bars, and may raise
     StopIteration.
 
     The result has `x` with its `x_stderr`, and `fun`, the objective on the `samples` used.

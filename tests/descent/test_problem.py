@@ -74,6 +74,7 @@ def test_the_baseline_follows_a_plain_loop():
     np.testing.assert_allclose(best.x, np.mean(iterates, axis=0), atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:a few rare rows")  # nearly separable: few rows are misjudged
 @pytest.mark.parametrize("factor", [1e-9, 1e9])
 def test_units_do_not_matter(factor):
     def logistic(x, row):
@@ -168,3 +169,40 @@ def test_callbacks_stay_in_the_box_and_their_exceptions_pass(options):
     assert minimize(good, **options).x[0] == pytest.approx(1)
     with pytest.raises(KeyError, match="mine"):
         minimize(bad, **options)
+
+
+def pinball(x, demand):
+    return np.sum(np.where(x > demand, 3 * (x - demand), 2 * (demand - x)))
+
+
+@pytest.mark.parametrize(
+    "coupling",
+    [
+        lambda x, demand: 0,
+        lambda x, demand: np.sum((x[1:] - x[:-1]) ** 2) / 50,  # neighbours
+        lambda x, demand: np.sum(np.maximum(x[1:] - x[0] - demand[1:] / 9, 0)) / 4,  # one with all
+        lambda x, demand: (x.sum() - 200) ** 2 / 100,  # all, but not through the noise
+    ],
+)
+@pytest.mark.parametrize("mode", [None, "jacobi", "cyclic"])
+def test_a_variables_own_terms_give_what_the_whole_loss_gives(coupling, mode, monkeypatch):
+    def loss(x, demand):
+        return -(-pinball(x, demand) - coupling(x, demand)) * (1 + demand[0] / 99) / 3
+
+    rows = np.random.default_rng(1).gamma(4, 5, (1500, 12))
+    problem = Problem(loss, rows, Box(0, [99] * 12), 10, [3] * 4)
+    options = {"mode": mode, "scaling": "identity" if mode else "newton", "schedule": [500, 1500]}
+    own = minimize(problem, **options)
+    monkeypatch.setattr("qcore.descent._loss.terms._FEW_VARIABLES", 12)
+    whole = minimize(problem, **options)
+    assert own.success
+    assert (abs(own.history["x"] - whole.history["x"]) < 0.3 * whole.x_stderr).all()
+    assert (abs(own.x - whole.x) < 0.3 * whole.x_stderr).all()
+    np.testing.assert_allclose(own.x_stderr, whole.x_stderr, rtol=0.3)
+
+
+def test_many_separable_kinks_end_at_their_quantiles():
+    laws = [stats.norm(mean, 3) for mean in range(20, 80)]
+    best = minimize(Problem(pinball, laws, Box(0, [99] * 60), 50), samples=4000, rng=1)
+    misses = (best.x - [law.ppf(0.4) for law in laws]) / best.x_stderr
+    assert np.sqrt(np.mean(misses**2)) == pytest.approx(1, abs=3.5 / np.sqrt(120))

@@ -1,9 +1,12 @@
 """Blocks and sums on several workers: the same steps, and the same bits."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
+from scipy import stats
 
-from qcore import descent
+from qcore import Box, descent
 from tests.descent.networks import CAPACITY, EDGES, GAMMA, log
 
 COPIES = 4200  # so that each colour of the small network's copies is shared out
@@ -55,3 +58,44 @@ def test_a_large_networks_result_does_not_depend_on_the_threads(mode):
     one, three = (descent.minimize(network, samples=8, mode=mode, rng=1, workers=w) for w in (1, 3))
     assert one.success
     assert one.to_dict() == three.to_dict()
+
+
+class Counting(ThreadPoolExecutor):
+    tasks = 0
+
+    def submit(self, *arguments):
+        self.tasks += 1
+        return super().submit(*arguments)
+
+
+@pytest.fixture(scope="module")
+def costly():
+    """A regression whose tape is long enough for several shards, and its answer on one worker."""
+
+    def loss(x, row):
+        return np.sum(np.cosh((row[0] - x[0] - x[1] * row[1]) / np.arange(4, 24)))
+
+    problem = descent.Problem(loss, [stats.norm(1), stats.norm()], Box(-9, [9, 9]), 0)
+    return problem, descent.minimize(problem, samples=25_000, rng=1).to_dict()
+
+
+def test_a_problems_sums_are_shared_out_to_the_same_bits(costly):
+    problem, expected = costly
+    assert descent.minimize(problem, samples=25_000, rng=1, workers=3).to_dict() == expected
+    with Counting(2) as pool:
+        assert descent.minimize(problem, samples=25_000, rng=1, workers=pool).to_dict() == expected
+    assert pool.tasks > 4
+
+
+def test_a_problems_sums_run_on_dask(costly):
+    distributed = pytest.importorskip("distributed")
+    problem, expected = costly
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+    with (
+        distributed.LocalCluster(
+            n_workers=2, processes=False, protocol="tcp", **options
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        found = descent.minimize(problem, samples=25_000, rng=1, workers=client)
+    assert found.to_dict() == expected

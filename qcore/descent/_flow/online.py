@@ -8,6 +8,7 @@ import numpy as np
 
 from qcore._run.result import Result
 from qcore._types import Bools, Floats
+from qcore.descent._flow.model.batches import Batches
 from qcore.descent._flow.model.sources import Source
 from qcore.descent._flow.model.tally import Tally, batch_width, count, join, means, total
 from qcore.descent._flow.result import Course, one_step, sampled_result
@@ -60,7 +61,7 @@ class Online:
             runs = [means(graph, sums)[1] for sums in tally["batches"]]
             fault = graph.imbalance(means(graph, total(tally))[1], runs)
             solution = Solution(solution.point, fault or solution.fault)
-        return sampled_result(solution, tally, self._course(solution))
+        return sampled_result(solution, Batches(graph, tally, logged=True), self._course(solution))
 
     def _solved(self, tally: Tally) -> Solution:
         if self._solution is None:

@@ -5,25 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qcore._errors import warn
 from qcore._run.result import Result
+from qcore._stats.dependence import DRIFT
 from qcore._stats.estimate import Estimate
 from qcore._types import Floats, Ints
 from qcore.descent._flow.error_bars import Errors, cost_at, flat_errors, standard_errors
+from qcore.descent._flow.model.batches import Batches
 from qcore.descent._flow.model.graph import Fault
 from qcore.descent._flow.model.sources import Source
-from qcore.descent._flow.model.tally import Tally, samples_in
+from qcore.descent._flow.model.tally import Tally
 from qcore.descent._flow.solver.diagnosis import Solution
 from qcore.descent._flow.solver.dual import Dual, Point
 from qcore.descent._flow.solver.solve import solve
+from qcore.descent._method.error_bars import ASTRAY, ASTRAY_ERRORS, widening
 from qcore.descent._method.history import History, table
 from qcore.descent._method.team import ALONE, Team
 
-# The baseline has failed if a mean flow is off by more than the sum of these. Both are chosen.
-_ASTRAY_ERRORS = 10  # standard errors
-_ASTRAY_SHARE = 0.05  # of the largest mean flow
-_ASTRAY = (
-    "the baseline ended far from the samples' optimum: try another step, or the default method"
-)
+_ASTRAY_SHARE = 0.05  # chosen: of the largest mean flow, by which the baseline may be off besides
 
 
 class Course(NamedTuple):
@@ -54,11 +53,14 @@ def exact_result(source: Source, bound: float | None) -> Result:
 
 
 def sampled_result(
-    solution: Solution, tally: Tally, course: Course, fresh: Tally | None = None, team: Team = ALONE
+    solution: Solution,
+    batches: Batches,
+    course: Course,
+    fresh: Tally | None = None,
+    team: Team = ALONE,
 ) -> Result:
-    """`solution` solves the `tally`. `fresh` tallies samples that the search never saw."""
-    (optimum, fault), batches = solution, tally["batches"]
-    samples = sum(map(samples_in, batches))
+    """`solution` solves the `batches`. `fresh` tallies samples that the search never saw."""
+    (optimum, fault), samples = solution, batches.samples
     counted = f"{samples:,} sample{'s' * (samples > 1)}"
     if fault:
         errors = flat_errors(optimum, math.inf)
@@ -77,20 +79,24 @@ def sampled_result(
         seen = seen if shown is optimum else cost_at(shown, batches)
         estimate = Estimate(seen.mean - 2 * gap, seen.stderr, dof=seen.dof)
     else:
-        estimate = cost_at(shown, fresh["batches"])
+        estimate = cost_at(shown, Batches(batches.graph, fresh, logged=False))
     result = _result(Solution(shown, fault), errors, message)
     result.update(estimate=estimate, cost=cost)
+    if batches.logged:
+        result.x_stderr = result.x_stderr * widening(errors.dof)
+    if batches.drifts and not fault:
+        warn(DRIFT)
     return _with_course(result, course, samples)
 
 
 def _astray(answer: Point, optimum: Point, errors: Errors) -> Fault | None:
     """Whether an unpolished answer is off by far more than the sampling error, and by much."""
     distance = np.abs(answer.mean_flows - optimum.mean_flows)
-    allowed = _ASTRAY_ERRORS * errors.mean_flows + _ASTRAY_SHARE * np.abs(optimum.mean_flows).max()
+    allowed = ASTRAY_ERRORS * errors.mean_flows + _ASTRAY_SHARE * np.abs(optimum.mean_flows).max()
     if not (distance > allowed).any():
         return None
     off = optimum.dual.around(distance)
-    return Fault(_ASTRAY, np.argsort(-off, kind="stable")[: np.count_nonzero(off >= off.max() / 2)])
+    return Fault(ASTRAY, np.argsort(-off, kind="stable")[: np.count_nonzero(off >= off.max() / 2)])
 
 
 def _result(solution: Solution, errors: Errors, message: str) -> Result:
@@ -117,6 +123,7 @@ def _result(solution: Solution, errors: Errors, message: str) -> Result:
         mean_flows=Estimate(point.mean_flows, errors.mean_flows, dof=errors.dof),
         maxcv=float(max(overload, imbalance)),
         at_fault=[graph.nodes[i] for i in fault.culprits] if fault else [],
+        _labels=graph.labels,
     )
 
 

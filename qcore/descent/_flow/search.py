@@ -5,13 +5,16 @@ from functools import cache, partial
 
 import numpy as np
 
+from qcore._errors import warn
 from qcore._run.recorder import Callback
 from qcore._run.result import Result
 from qcore._run.session import Session
 from qcore._types import Bools, Floats
+from qcore.descent._flow.model.batches import Batches
 from qcore.descent._flow.model.sources import Source
 from qcore.descent._flow.model.tally import Draws, Tally, batch_width, count, join, samples_in
 from qcore.descent._flow.result import Course, newton_row, sampled_result
+from qcore.descent._flow.solver.diagnosis import Solution
 from qcore.descent._flow.solver.solve import solve_tally
 from qcore.descent._flow.sweeps import Baseline, Sweeps, SweepState
 from qcore.descent._method.history import History, landmarks
@@ -32,12 +35,23 @@ class FlowSearch(Search):
     def draws(self) -> int:
         return self.plan.last + self.source.check_size(self.plan.last)
 
-    def _check(self, session: Session, history: History) -> Tally | None:
-        """Fresh samples. Not for a run cut short, whose checkpoint keeps that place for a step."""
-        size = self.source.check_size(self.plan.last)
-        if history.stopped or size < _LEAST_CHECK:
-            return None
-        return session.run(Draws(self.source, session.seed, CHECK, 0, size))
+    def _conclude(
+        self,
+        session: Session,
+        history: History,
+        solved: Callable[[], Solution],
+        tally: Tally,
+        course: Course,
+    ) -> Result:
+        """A run cut short gets no fresh samples: its checkpoint keeps that place for a step."""
+        size, fresh = self.source.check_size(self.plan.last), None
+        if not history.stopped and size >= _LEAST_CHECK:
+            fresh = session.run(Draws(self.source, session.seed, CHECK, 0, size))
+        batches = Batches(self.graph, tally, logged=bool(self.source.observed))
+        result = sampled_result(solved(), batches, course, fresh, self.team)
+        if doubt := self.source.heavy_tail(result.samples):
+            warn(doubt)
+        return history.conclude(result)
 
 
 class NewtonSearch(FlowSearch):
@@ -63,8 +77,8 @@ class NewtonSearch(FlowSearch):
             if step < self.plan.steps and not landmarks(step - 1, 1, self.graph.size)[0]:
                 history.tables.pop()
         assert tally is not None
-        course, fresh = Course(step, updates, history.tables), self._check(session, history)
-        return history.conclude(sampled_result(solution, tally, course, fresh, self.team))
+        course = Course(step, updates, history.tables)
+        return self._conclude(session, history, lambda: solution, tally, course)
 
 
 class _ReadAhead:
@@ -103,8 +117,7 @@ class SweepSearch(FlowSearch):
         tally = state["tally"]
         assert tally is not None
         polish = self.team.later(solve_tally, self.graph, tally, self.bound)
-        fresh, course = self._check(session, history), self.sweeps.course(state)
-        return history.conclude(sampled_result(polish(), tally, course, fresh, self.team))
+        return self._conclude(session, history, polish, tally, self.sweeps.course(state))
 
     def _start(self, seed: int) -> SweepSearchState:
         return {**self.sweeps.start(seed), "done": False, "tally": None}

@@ -7,6 +7,8 @@
     newton.py        projected Newton steps on one sample average
     kinks.py         curvature and optimality where the loss is not smooth
     average.py       the loss, its samples, and their average with its derivatives
+    shards.py        sums over the samples, on any workers
+    terms.py         the terms of the loss that read given variables
 
 Each line imports only from those below it.
 """

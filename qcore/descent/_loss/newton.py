@@ -9,8 +9,8 @@ from qcore.descent._loss.average import Average
 from qcore.descent._loss.kinks import (
     CLEAR_FALL,
     TINY,
+    WindowFitter,
     Windows,
-    fit_windows,
     gradient_sampling,
     jumps,
 )
@@ -24,6 +24,8 @@ _FLAT_STEP = 10  # the longest step where the loss is flat
 _TINY_STEP = 1e-11  # after which no other is taken
 _SETTLED_STEP = 1e-7  # about the root of the rounding error, so the loss can't show its gain
 _UNBOUNDED = 1e50
+_RESCALED = 1e-4  # a variable that stalls below this takes its own size as typical, and goes on
+_SMALLEST_TYPICAL = 1e-20  # of the first one, which ends that for a variable that tends to 0
 
 _WIDEST_TYPICAL = 1e6  # a wider box says nothing about a variable's size
 _LEAST_EIGENVALUE = 1e-12  # of the Hessian with a unit diagonal
@@ -37,7 +39,10 @@ _HALVINGS = 60  # enough for any step to vanish beside x
 _STRETCH_GAIN = 0.6  # a quadratic delivers half of the promise; with more, the step is doubled
 _STRETCH_PROMISE = 1e3  # allowances for rounding, below which that gain means nothing
 _DOUBLINGS = 7
+_STILL_FALLING = 1e-3  # of the loss here and at the start: a promise too large for a minimum
 
+_STUCK = "no step lowers the loss, though its slope is not 0"
+_POLE = "the loss seems to have no minimum: it falls without end towards a pole near x"
 _JUMPS = (
     "the loss does not follow its slope near x: if it jumps, as a comparison makes it, "
     "smooth it with scipy.special.expit"
@@ -48,14 +53,20 @@ class Newton:
     """Takes steps from `x`, and keeps the last point at which all was finite."""
 
     def __init__(self, average: Average, x: Floats) -> None:
-        self.average, self.x = average, x.copy()
+        self.average = average
+        self._wary = False  # whether each step is checked for a pole
+        self._begin(x)
+
+    def _begin(self, x: Floats) -> None:
+        average, self.x = self.average, x.copy()
         start, width = np.abs(average.loss.x0), average.upper - average.lower
         bounded = (width > 0) & (width < np.inf)
         self.typical = np.where(
             start > 0, start, np.where(bounded, np.minimum(width, _WIDEST_TYPICAL), 1.0)
         )
-        self.reach, self.promise = _FIRST_REACH * self.sizes(), math.inf
+        self._fitter, self.promise = WindowFitter(average, _FIRST_REACH * self.sizes()), math.inf
         self.windows: Windows | None = None
+        self._least_typical = _SMALLEST_TYPICAL * self.typical
 
     def sizes(self) -> Floats:
         return np.maximum(np.abs(self.x), self.typical)
@@ -64,21 +75,49 @@ class Newton:
         smooth = self.average.loss.function.smooth
         self.value, self.gradient, self.hessian = self.average.expand(self.x, 1 + smooth)
         if not smooth:
-            self.windows = fit_windows(
-                self.average, self.x, self.gradient, self.reach, self.sizes()
-            )
-            self.hessian, self.reach = self.windows.hessian, self.windows.reach
+            self.windows = self._fitter.at(self.x, self.gradient, self.sizes())
+            self.hessian = self.windows.hessian
 
     def inside(self) -> Bools:
         return (self.average.lower < self.x) & (self.x < self.average.upper)
 
     def run(self, steps: int) -> str:
-        """Return why `x` is no minimum, or nothing."""
+        """Return why `x` is no minimum, or nothing.
+
+        A formula means nothing beyond a pole. So if the search ends across one from the problem's
+        start, it begins again there, and this time checks each step.
+        """
+        fault, start = self._descend(steps), self.average.loss.x0
+        if not self._wary and self.average.crosses_a_pole(start, self.x):
+            self._begin(start)
+            self._wary = True
+            fault = self._descend(steps)
+        return fault or (_POLE if self._still_falling() else "")
+
+    def _rescale(self) -> bool:
+        """Shrink the typical size of variables that are far below it; whether there are any."""
+        own = np.maximum(np.abs(self.x), 0 if self.windows is None else self.windows.reach)
+        scale = np.maximum(own, self._least_typical)
+        small = (self.x != 0) & (scale < _RESCALED * self.typical)
+        self.typical = np.where(small, scale, self.typical)
+        return bool(small.any())
+
+    def _still_falling(self) -> bool:
+        """Whether the steps vanished although the last one promised much."""
+        if self.promise <= _STILL_FALLING * abs(self.value) or self.windows is not None:
+            return False
+        return self.promise > _STILL_FALLING * abs(self.average.value(self.average.loss.x0)) > 0
+
+    def _descend(self, steps: int) -> str:
+        passed = False  # for a minimum at a coarser scale, so only rounding can block a step
         for _ in range(steps):
             self.expand()
             if self._step():
                 if np.abs(self.x / self.typical).max() > _UNBOUNDED:
                     return "the loss seems to have no minimum: x grows without end"
+                continue
+            if self._rescale():
+                passed = self.settled
                 continue
             if self.windows is None:
                 direction = self._negative_curvature()
@@ -87,7 +126,7 @@ class Newton:
             if self.windows is not None and jumps(self.average, self.x, self.windows, self.sizes()):
                 return _JUMPS
             if direction is None:
-                return "" if self.settled else "no step lowers the loss, though its slope is not 0"
+                return "" if self.settled or passed else _STUCK
             direction = direction / np.abs(direction / self.sizes()).max()
             if not (self._armijo(direction, 0) or self._armijo(-direction, 0)):
                 return "" if self.windows is None else _JUMPS
@@ -100,6 +139,7 @@ class Newton:
         free = ~((at_lower & (gradient >= 0)) | (at_upper & (gradient <= 0)))
         self.settled = True
         if not gradient[free].any():
+            self.promise = 0
             return False
         move, units = self._direction(free)
         promise, rounding = -float(gradient @ move), ROUNDING * abs(self.value)
@@ -124,10 +164,13 @@ class Newton:
         units = 1 / np.sqrt(np.where(curvature > 0, curvature, 1))[free]
         scaled = self.hessian[np.ix_(free, free)] * np.outer(units, units)
         np.fill_diagonal(scaled, np.where(np.diag(scaled) < 0, -1, 1))
-        values, vectors = np.linalg.eigh(scaled)
-        matrix = (vectors * np.maximum(np.abs(values), _LEAST_EIGENVALUE)) @ vectors.T
         low, high = (average.lower - x)[free] / units, (average.upper - x)[free] / units
-        found = box_minimum(gradient[free] * units, matrix, low, high)
+        pull = gradient[free] * units
+        found, coupled = np.clip(-pull, low, high), np.count_nonzero(scaled, axis=1) > 1
+        if coupled.any():
+            values, vectors = np.linalg.eigh(scaled[np.ix_(coupled, coupled)])
+            matrix = (vectors * np.maximum(np.abs(values), _LEAST_EIGENVALUE)) @ vectors.T
+            found[coupled] = box_minimum(pull[coupled], matrix, low[coupled], high[coupled])
         move = np.zeros(len(x))
         move[free] = found * units * np.where((found <= low) | (found >= high), _PAST_BOUND, 1)
         return move, units
@@ -144,10 +187,15 @@ class Newton:
             if fall + slack >= _ARMIJO * length * promise:
                 if not halvings and fall > _STRETCH_GAIN * promise > _STRETCH_PROMISE * abs(slack):
                     trial = self._stretch(move, trial)
-                if np.isfinite(self.average.slope(trial)).all():
+                if self._allowed(trial):
                     self.x = trial
                     return True
         return False
+
+    def _allowed(self, trial: Floats) -> bool:
+        if self._wary and self.average.crosses_a_pole(self.x, trial):
+            return False
+        return bool(np.isfinite(self.average.slope(trial)).all())
 
     def _stretch(self, move: Floats, best: Floats) -> Floats:
         """Double a step that gained more than a quadratic would, as on an exponential's flank."""
@@ -155,7 +203,7 @@ class Newton:
         for doublings in range(1, _DOUBLINGS + 1):
             trial = np.clip(self.x + 2**doublings * move, average.lower, average.upper)
             value = average.value(trial)
-            if not value < lowest or not np.isfinite(average.slope(trial)).all():
+            if not value < lowest or not self._allowed(trial):
                 break
             best, lowest = trial, value
         return best

@@ -14,6 +14,7 @@ from qcore._tape import Function, restore, trace
 from qcore._types import Floats, Ints
 from qcore.descent._loss.average import Loss
 from qcore.descent._loss.search import SEARCHES
+from qcore.descent._loss.terms import Terms
 from qcore.descent._method.search import Request, SampledProblem, Search
 
 MAX_VARIABLES = 1000  # chosen: the Hessian is dense, and each step finds its eigenvalues
@@ -71,7 +72,10 @@ class Problem(SampledProblem):
         return 0 if self._noise.rows is None else len(self._noise.rows)
 
     def _search(self, request: Request) -> Search:
-        loss = Loss(self._loss, self._noise, self.domain, self.x0, self.blocks)
+        if request.settings.price_bound is not None:
+            raise ValueError("price_bound applies only to a FlowNetwork")
+        function, terms = self._loss, Terms(self._loss)
+        loss = Loss(function, terms, self._noise, self.domain, self.x0, self.blocks, request.team)
         return SEARCHES[request.settings.algorithm](loss, request)
 
     def __repr__(self) -> str:

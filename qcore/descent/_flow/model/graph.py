@@ -1,6 +1,8 @@
 """A network's nodes and edges, and sums over its connected parts."""
 
+import itertools
 from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +50,18 @@ class Graph:
     def as_x(self, prices: Floats, tolls: Floats) -> Floats:
         """The prices, followed by the tolls if there are capacities; rows of them too."""
         return prices.copy() if self.capacity is None else np.concatenate([prices, tolls], axis=-1)
+
+    @cached_property
+    def labels(self) -> dict[str, list[Names]]:
+        """For the fields of a result. An edge is named by its ends."""
+        nodes, ends = self.nodes, self.edges.T.tolist()
+        if not isinstance(nodes, range):
+            ends = [[nodes[i] for i in side] for side in ends]
+        edges, x = list(zip(*ends, strict=True)), nodes
+        if self.capacity is not None:
+            x = list(itertools.product(("price", "toll"), nodes))
+        by_node = {field: [nodes] for field in ("prices", "tolls", "updates")}
+        return {**by_node, "flows": [edges], "mean_flows": [edges], "x": [x], "x_stderr": [x]}
 
     def listed(self, which: Iterable[int]) -> str:
         """A few nodes by name, for a message."""

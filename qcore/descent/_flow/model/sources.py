@@ -1,11 +1,15 @@
 """Where a network's samples come from: its laws, or a log."""
 
 import abc
+import math
+from functools import cached_property
 
 import numpy as np
 
+from qcore._errors import muted
 from qcore._kernels.descent import flow as kernel
 from qcore._stats.seeds import generator_state, numpy_generator
+from qcore._stats.tails import heavy_tail
 from qcore._types import Bools, Floats
 from qcore.descent._flow.model.graph import Fault, Graph, Layout
 from qcore.descent._flow.model.supplies import Supplies
@@ -14,6 +18,8 @@ from qcore.descent._method.schedule import CHECK_DIVISOR
 # Chosen: a chunk is a few megabytes and milliseconds. Each has its own seed, so these fix the bits.
 _CHUNK_ROWS = 4096
 _CHUNK_NUMBERS = 2**20
+_COCHRAN = 25  # his rule: a mean is near normal from 25 skewness**2 samples on
+_MILD_SKEWNESS = 10  # chosen: below it a tail is not to blame, however few the samples
 _BALANCE_RUNS = 32  # chosen: enough for a t-test, and long enough to hold a log's correlation
 
 
@@ -40,6 +46,10 @@ class Source(abc.ABC):
     def check_size(self, samples: int) -> int:
         """How many fresh samples judge the answer to a search on so many."""
 
+    @abc.abstractmethod
+    def heavy_tail(self, samples: int) -> str:
+        """A warning if the mean of so many supplies is still far from normal, else ""."""
+
 
 class Laws(Source):
     """Independent failures and supplies."""
@@ -61,6 +71,30 @@ class Laws(Source):
 
     def check_size(self, samples: int) -> int:
         return samples // CHECK_DIVISOR
+
+    def heavy_tail(self, samples: int) -> str:
+        """By Cochran's rule, on the laws' own moments."""
+        most = max(math.sqrt(samples / _COCHRAN), _MILD_SKEWNESS)
+        heavy = np.flatnonzero(~(self._skewness <= most))
+        if not len(heavy):
+            return ""
+        return (
+            f"the supply of {self.graph.listed(heavy)} has so heavy a tail that the error bars "
+            f"from {samples:,} samples may be too small; descent.exact needs only its mean"
+        )
+
+    @cached_property
+    def _skewness(self) -> Floats:
+        """Of SciPy's laws, in absolute value. NaN if the variance, or a lone tail's third moment,
+        is infinite."""
+        skewness = np.zeros(self.graph.size)
+        for family, nodes, given in self.supplies.groups:
+            if not isinstance(family, str) and family.name != "norm":
+                with muted(), np.errstate(all="ignore"):
+                    variance, skew = family.stats(*given[0], **given[1], moments="vs")
+                    symmetric = np.isclose(family.median(*given[0], **given[1]), self.mean[nodes])
+                skewness[nodes] = np.where(symmetric & np.isfinite(variance), 0, abs(skew))
+        return skewness
 
 
 class Log(Source):
@@ -85,3 +119,6 @@ class Log(Source):
 
     def check_size(self, samples: int) -> int:
         return 0
+
+    def heavy_tail(self, samples: int) -> str:
+        return heavy_tail(self.supply[:samples])
