@@ -166,3 +166,10 @@ def changed(line, column, cell):
 def minutes(marks, amounts, name="requests"):
     times = [START + timedelta(minutes=mark) for mark in marks]
     return [["time", name], *count_rows(times, amounts)[1:]]
+
+
+def requests(content, **options):
+    """As `read`, request by request."""
+    content = text(content) if isinstance(content, list) else content
+    data = content.encode() if isinstance(content, str) else content
+    return qcore.read_requests(io.BytesIO(data), **options)

@@ -58,6 +58,7 @@ class Numbers:
     def __init__(self, sample: list[str], separator: str | None, decimal: str | None) -> None:
         self._separator = separator
         self.mark = decimal or _proven_mark(sample)
+        self._proved = bool(self.mark and not decimal)
 
     @property
     def kinds(self) -> str:
@@ -70,7 +71,9 @@ class Numbers:
             return cells.to_numpy(dtype=np.float64)
         cells = as_texts(cells)
         codes, distinct = pd.factorize(cells.to_numpy())
-        self.mark = self.mark or _proven_mark(distinct) or self._likely_mark(cells)
+        if self.mark is None:
+            proven = _proven_mark(distinct)
+            self.mark, self._proved = proven or self._likely_mark(cells), bool(proven)
         return np.array([number(cell, self.mark or ".") for cell in distinct])[codes]
 
     def _likely_mark(self, cells: Cells) -> str | None:
@@ -113,9 +116,13 @@ class Numbers:
         elif value < 0:
             cause = f"{quote(cell)} in column {quote(name)} is negative"
         elif np.isnan(value) and is_number(cell):
+            # The other mark is no way out if a cell has proved this one.
+            other = (
+                "" if self._proved else f", or pass {option('decimal', _OTHER[self.mark or '.'])}"
+            )
             cause = (
                 f"{quote(cell)} in column {quote(name)} does not fit the decimal mark "
-                f"{self.mark!r}; correct it, or pass {option('decimal')}"
+                f"{self.mark!r}; correct it{other}"
             )
         else:
             cause = f"{quote(cell)} in column {quote(name)} is not a finite number"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from qcore.traces._faults import UnreadableError, option, quote
+from qcore.traces._faults import UnreadableError, quote
 from qcore.traces._formats import dialects, documents, json_lines
 from qcore.traces._formats.lines import Format, beginning, first_lines
 from qcore.traces._formats.logs import access_log, containers, proxies, records, text_log
@@ -42,7 +42,7 @@ def file_table(source: Source, options: Options, ledger: Ledger) -> Table:
     else:
         table = _text_table(decode(source.stream, top, ledger), options)
     if options.sheet is not None and not head.startswith(ZIP_MAGIC):
-        raise UnreadableError(f"{option('sheet')} is for workbooks, and this is {table.form}")
+        raise UnreadableError(f"a sheet was named, but this is no workbook ({table.form})")
     table.packing += source.packing
     return prepared(table, options, ledger)
 

@@ -98,7 +98,10 @@ DIALECTS = [
     ),
     *(
         Dialect(
-            "nginx", "nginx", (end, "request_time"), _timed(end, "request_time", "s", ends=True)
+            "nginx",
+            "nginx",
+            (end, "request_time"),
+            replace(_timed(end, "request_time", "s", ends=True), unit="s"),
         )
         for end in ("msec", "time_iso8601", "time_local")
     ),

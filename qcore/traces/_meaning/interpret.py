@@ -163,8 +163,8 @@ class _Interpreter:
         spool.reading = clock.true_reading()
         if not spool.rows:
             raise UnreadableError(ledger.no_rows)
-        if options.value and not spool.has_values():
-            raise UnreadableError(f"no row has a number in column {quote(self._amounts[0])}")
+        if options.value:
+            self._require_numbers(spool)
         ledger.warnings += clock.warnings
         extent = find_extent(spool, clock, ledger)
         kind = self._kind(spool, extent, clock)
@@ -177,6 +177,10 @@ class _Interpreter:
         else:
             slots = self._from_intervals(spool, extent)
         return self._slotted(slots, kind, spool.rows, clock, extent)
+
+    def _require_numbers(self, spool: Spool) -> None:
+        if not spool.has_values():
+            raise UnreadableError(f"no row has a number in column {quote(self._amounts[0])}")
 
     def _kind(self, spool: Spool, extent: Extent, clock: Clock) -> str:
         if self._options.says_counts or self._options.kind:
@@ -193,6 +197,7 @@ class _Interpreter:
         self._require_one_amount()
         if self._scan.fault:
             raise self._scan.fault
+        self._require_numbers(spool)
         rows = spool.in_order()
         if self._options.cumulative and not self._first.differenced:
             return from_counter(rows, extent, self._options.slot)

@@ -104,7 +104,7 @@ def _name_common_fields(words: _Words) -> None:
         for name, field in request_fields(request).items():
             words.name(name, field)
     leads = [words.spans[LEAD].piece(" ", at).texts() for at in range(8)]
-    client = next((at for at, texts in enumerate(leads) if _mostly(texts, _ADDRESS)), 0)
+    client = max((at for at, texts in enumerate(leads) if _mostly(texts, _ADDRESS)), default=0)
     words.name("client", Field(LEAD, (" ", client)))
     if client == 1:
         words.name("host", Field(LEAD, (" ", 0)))

@@ -42,6 +42,7 @@ def _matches(pattern: re.Pattern[str], others: re.Pattern[str], form: str, text:
 # the standard, in seconds with a fraction.
 _FIELDS = "#Fields:"
 _W3C = "W3C log"
+_CLOCK = re.compile(r"\d\d?:\d\d")
 
 
 def _w3c_records(text: Text) -> Records:
@@ -51,13 +52,14 @@ def _w3c_records(text: Text) -> Records:
         kept, found = [], []
         for number, line in zip(numbers, lines, strict=True):
             cells = line.split("\t") if "\t" in line else _w3c_words(line)
+            record = {"date": day, **dict(zip(fields, cells, strict=False))}
             if line.startswith(_FIELDS):
                 fields = line.split()[1:]
             elif line.startswith("#Date:"):
                 day = "".join(line.split()[1:2])
-            elif fields and len(cells) >= len(fields) and not line.startswith("#"):
+            elif len(cells) >= len(fields) and _CLOCK.match(record.get("time", "")):
                 kept.append(number)
-                found.append({"date": day, **dict(zip(fields, cells, strict=False))})
+                found.append(record)
             elif line.strip() and not line.startswith("#"):
                 pass_over(text, number, line, _W3C)
         yield kept, found
@@ -79,7 +81,7 @@ def _w3c_table(text: Text, _: Options) -> Table:
         return lambda record: record.get(name, "")
 
     columns = {name: getter(name) for name in fields if name != "date"}
-    columns["time"] = lambda record: f"{record['date']} {record.get('time', '?')}Z"
+    columns["time"] = lambda record: f"{record['date']} {record['time']}Z"
     for plain, name in {
         "status": "sc-status",
         "method": "cs-method",
@@ -109,7 +111,7 @@ def _w3c_fit(lines: list[str]) -> float:
 # start, its end (in milliseconds since 1970) and its status. Other records are users and groups.
 _GATLING = "Gatling log"
 _GATLING_REQUEST = re.compile(
-    r"(?:^|\t)REQUEST\t(?:[^\t]*\t){0,2}?(?P<name>[^\t]*)\t(?P<start>\d{13})(?:\t\d{13})*"
+    r"(?:^|\t)REQUEST\t(?:[^\t]*\t){0,3}?(?P<name>[^\t]*)\t(?P<start>\d{13})(?:\t\d{13})*"
     r"\t(?P<end>\d{13})\t(?P<status>OK|KO)"
 )
 _GATLING_OTHERS = re.compile(r"(?:[^\t]*\t){0,3}(?:RUN|USER|GROUP|ERROR|ASSERTION)\t")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -54,11 +53,8 @@ def _are_intervals(cells: list[str]) -> bool:
     # on, and the end of an interval moves with it.
     ends = [60 * int(match["h1"]) + int(match["m1"]) for match in matches]
     starts = [60 * int(match["h0"]) + int(match["m0"]) for match in matches]
-    lengths = Counter(
-        (end - start) % _MINUTES_A_DAY for start, end in zip(starts, ends, strict=True)
-    )
-    steady = 2 * max(lengths.values()) > len(matches)
-    return len(set(ends)) > 2 or (steady and len(set(ends)) == len(set(starts)) > 1)
+    lengths = {(end - start) % _MINUTES_A_DAY for start, end in zip(starts, ends, strict=True)}
+    return len(set(ends)) > (1 if len(lengths) == 1 else 2)
 
 
 def _start(cell: str) -> str:
