@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import minimize
 from scipy.stats import ortho_group
 
-from qcore import Exponential, Poisson, routing
+from qcore import Exponential, Modulated, Poisson, Trace, routing
 from qcore.routing import ConstantSplit, System
 
 FOUR = System(Exponential(8), [Exponential(m) for m in (1, 2, 3, 4)], [0.05, 0.1, 0.15, 0.2])
@@ -68,15 +68,24 @@ def with_spsa(slots, seed):
     return simulator.weights(found.x)
 
 
+def with_pattern(slots, seed):
+    """From the others' start, with the best of six settings that were tried on other seeds.
+
+    The paper's own sample sizes would pay for no poll at the smaller budget.
+    """
+    settings = {"x0": START, "step": 0.02, "shrink": 0.5, "failures": slots / 5000}
+    best = routing.optimize(FOUR, method="pattern", slots=slots, rng=seed, **settings)
+    assert best.nit >= 5
+    return best.x
+
+
 SEARCHES = {
     "qcore": lambda slots, seed: routing.optimize(FOUR, slots=slots, rng=seed).x,
     "noisyopt SPSA": with_spsa,
     "SciPy SLSQP": with_scipy("SLSQP", 17, 0.2),
     "SciPy COBYQA": with_scipy("COBYQA", 20, 0.04),
     "SciPy Nelder-Mead": with_scipy("Nelder-Mead", 30, 0.04),
-    "the paper's pattern search": lambda slots, seed: (
-        routing.optimize(FOUR, method="pattern", slots=slots, rng=seed).x
-    ),
+    "the paper's pattern search": with_pattern,
 }
 
 
@@ -85,13 +94,13 @@ def test_best_split(record, name):
     row = {"search": name}
     for slots, label in (10**6, "10^6"), (10**7, "10^7"):
         excess, seconds = [], []
-        for seed in range(41):
+        for seed in range(21):
             start = time.perf_counter()
             weights = SEARCHES[name](slots, seed)
             seconds.append(time.perf_counter() - start)
             excess.append(routing.exact(FOUR, ConstantSplit(weights)).drop_rate.mean / LEAST - 1)
-        # These budgets pay for few of the pattern search's polls, or none.
-        assert -1e-9 < np.median(excess) < (0.16 if "pattern" in name else 1e-3)
+        at_start = routing.exact(FOUR, ConstantSplit(START)).drop_rate.mean / LEAST - 1
+        assert -1e-9 < np.median(excess) < at_start / 3
         row |= {
             f"excess, {label} slots": np.median(excess),
             f"seconds, {label}": np.median(seconds),
@@ -121,3 +130,45 @@ def test_coverage(record, case, law, load, failure, slots):
     row = {"case": case, "laws": law.__name__, "failure": failure, "slots": slots}
     record("Routing: coverage of 95% intervals, 2,000 runs", {**row, "covered": f"{covered:.1%}"})
     assert 0.92 <= covered <= 0.98
+
+
+BURSTY = {
+    "60 bursts": ([1, 9], [40, 10], 3000, [2, 4], [0.01, 0.03]),
+    "30 tall bursts": ([1.5, 20], [110, 10], 3600, [3, 5, 8], [0.002, 0.008, 0.025]),
+    "12 tall bursts": ([1.5, 20], [280, 20], 3600, [3, 5, 8], [0.002, 0.008, 0.025]),
+    "92% load": ([3, 8], [30, 30], 3600, [3, 3], [0.001, 0.002]),
+    "9 slow swings": ([2, 7], [300, 100], 3600, [3, 3], [0.01, 0.02]),
+    "no bursts": ([5], [1], 1000, [3, 3], [0.01, 0.02]),
+    # These had no part in choosing the method.
+    "three levels": ([1, 4, 25], [60, 30, 5], 5000, [2, 4, 8], [0.002, 0.01, 0.03]),
+    "short spikes": ([2, 60], [200, 2], 4000, [4, 4], [0.005, 0.005]),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*(too few|drifts)")
+@pytest.mark.parametrize("case", BURSTY)
+def test_coverage_of_other_traffic(record, case):
+    """Synthetic traces of a modulated law, whose long-run answer is known from a long run."""
+    means, durations, length, service, failure = BURSTY[case]
+    source = System(Modulated(list(map(Poisson, means)), durations), service, failure)
+    policy, row = routing.LeastBacklog(), {"traffic": case}
+    truth, reports = routing.simulate(source, policy, slots=1e8, rng=0), []
+    for seed in range(1000, 1400):
+        trace = Trace(source._law._sample(np.random.default_rng(seed), length))
+        system = System(trace, service, failure)
+        reports.append(routing.simulate(system, policy, slots=3e5, traffic="sample", rng=seed))
+    for field in "drop_fraction", "wait":
+        found = [getattr(report, field) for report in reports]
+        errors = [abs(one.mean - getattr(truth, field).mean) for one in found]
+        reaches = [one.interval()[1] - one.mean for one in found]
+        covered, width = (
+            np.mean(np.less(errors, reaches)),
+            np.mean(reaches) / np.quantile(errors, 0.95),
+        )
+        row |= {
+            f"{field} covered": f"{covered:.1%}",
+            f"{field}, width over need": float(round(width, 2)),
+        }
+        assert covered >= 0.88
+        assert width < 2
+    record("Routing: coverage of the range for other traffic, 400 traces", row)

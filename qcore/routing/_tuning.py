@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 
+from numpy.typing import ArrayLike
+
 from qcore import _checks as check
 from qcore._run.result import Result
 from qcore._run.session import Session
 from qcore._types import Path, Rng, Workers
-from qcore.routing._exact.error_bound import require_cycles
-from qcore.routing._optimize.pattern_search import RULES, pattern_search
+from qcore.routing._optimize.pattern_search import pattern_search
+from qcore.routing._optimize.pattern_settings import PatternSettings
 from qcore.routing._optimize.search import Ending, Search, Tunable, new_recorder
 from qcore.routing._optimize.utilization import violation
 from qcore.routing._optimize.wait_limit import within_wait
@@ -29,6 +31,12 @@ def optimize(
     slots: float = 10**7,
     method: str = "pathwise",
     rule: str | None = None,
+    x0: ArrayLike | None = None,
+    step: float | None = None,
+    shrink: float | None = None,
+    failures: ArrayLike | Callable[[int], float] | None = None,
+    error: ArrayLike | Callable[[int, float], float] | None = None,
+    probability: ArrayLike | Callable[[int], float] | None = None,
     max_utilization: float = 0.95,
     max_wait: float | None = None,
     rng: Rng = None,
@@ -40,11 +48,15 @@ def optimize(
     """Tune a `ConstantSplit`, `RandomSplit` or `WaterFilling` (pass the class) to drop least.
 
     The search simulates at most `slots` slots, and a final check at most a quarter as many again.
-    `method="pathwise"` follows derivatives measured along the run, and has nothing to tune.
-    `method="pattern"` is the paper's search for a constant split; its `rule` for the length of an
-    evaluation is "practical" (the default) or "certified". A server that never fails would take
-    all the work and queue it for ever, so its load is kept within `max_utilization`. `max_wait`
-    bounds the mean wait, in slots.
+    `method="pathwise"` follows derivatives measured along the run, and has nothing to tune. A
+    server that never fails would take all the work and queue it for ever, so its load is kept
+    within `max_utilization`. `max_wait` bounds the mean wait, in slots.
+
+    `method="pattern"` is the paper's search for a constant split. It starts from the weights `x0`
+    (equal) with a `step` (0.25), which each failed poll multiplies by `shrink` (0.8). Under
+    `rule="practical"`, an evaluation in iteration k waits until each server fails `failures(k)`
+    times. Under "certified", it waits until the paper's bound says that the drop rate is off by
+    more than `error(k, step)` with at most `probability(k)`. These three may be numbers or lists.
 
     The result has the tuned `policy`, and `x`, its weights, or its slopes and then its offsets.
     `report` is the final check, `estimate` its drop rate, and `maxcv` the most by which a
@@ -56,18 +68,23 @@ def optimize(
     if max_wait is not None:
         max_wait = check.number(max_wait, "max_wait", positive=True)
     recorder = new_recorder(callback, kind, len(system.service))
+    pattern: dict[str, object]
+    pattern = {"x0": x0, "step": step, "shrink": shrink, "failures": failures, "error": error}
+    pattern |= {"probability": probability, "rule": rule}
+    given, settings = {name: value for name, value in pattern.items() if value is not None}, None
     if check.choice(method, "method", ("pathwise", "pattern")) == "pattern":
-        rule = check.choice("practical" if rule is None else rule, "rule", tuple(RULES))
         if kind is not ConstantSplit:
             raise ValueError("method='pattern' tunes a ConstantSplit only")
         if max_wait is not None:
             raise ValueError("max_wait is no option of method='pattern'")
-        require_cycles(system)
-    elif rule is not None:
-        raise ValueError("rule is an option of method='pattern' alone")
+        settings = PatternSettings(system, rule, given)
+        rule = settings.rule
+    elif given:
+        raise ValueError(f"{next(iter(given))} is an option of method='pattern' alone")
 
-    options = {"policy": kind, "slots": slots, "method": method, "rule": rule}
-    if max_wait is not None:  # checkpoints of the first release know no such argument
+    # Newer options count only where they are set, since released checkpoints know none of them.
+    options = {**given, "policy": kind, "slots": slots, "method": method, "rule": rule}
+    if max_wait is not None:
         options["max_wait"] = max_wait
     with Session(
         "routing.optimize",
@@ -80,7 +97,7 @@ def optimize(
         checkpoint=checkpoint,
     ) as session:
         search = Search(system, cap, session, slots, recorder)
-        found, success, message = _search(search, kind, rule, max_wait)
+        found, success, message = _search(search, kind, settings, max_wait)
         report = _final_check(search, found)
 
     maxcv, broken = violation(system, found, report, cap)
@@ -118,10 +135,10 @@ def _as_tunable(policy: object) -> type[Tunable]:
 
 
 def _search(
-    search: Search, kind: type[Tunable], rule: str | None, max_wait: float | None
+    search: Search, kind: type[Tunable], settings: PatternSettings | None, max_wait: float | None
 ) -> Ending:
-    if rule is not None and search.system._rate:
-        return pattern_search(search, ConstantSplit, RULES[rule])
+    if settings is not None and search.system._rate:
+        return pattern_search(search, ConstantSplit, settings)
     found = kind._tune(search) if max_wait is None else within_wait(search, kind, max_wait)
     message = "the budget is spent" if search.steps else "there is nothing to search for"
     return Ending(found, True, message)

@@ -97,16 +97,46 @@ def test_a_cap_that_cannot_be_met(kind):
 
 
 @pytest.mark.parametrize(("failure", "first"), [([0.2, 0.2], 0.5), ([0.2, 0.01], 0)])
-def test_pattern_search_reproduces_the_paper(failure, first, monkeypatch):
+def test_pattern_search_reproduces_the_paper(failure, first):
     # The usual start, an equal split, would be the first case's answer.
-    monkeypatch.setattr(
-        "qcore.routing._optimize.pattern_search._first_point", lambda _: np.array([0.9, 0.1])
-    )
     system = System(Poisson(1), [Poisson(3)] * 2, failure)
-    best = routing.optimize(system, method="pattern", slots=4e7, rng=1)
+    best = routing.optimize(system, method="pattern", x0=[0.9, 0.1], slots=4e7, rng=1)
     assert best.success
     assert best.x[0] == pytest.approx(first, abs=0.02)
     assert best.slots <= 4e7
+
+
+def test_the_pattern_search_follows_its_settings():
+    system, seen = System(Poisson(1), [Poisson(3)] * 2, [0.9, 0.6]), []
+    options = {"method": "pattern", "x0": [0.25, 0.75], "step": 0.125, "shrink": 0.1, "rng": 1}
+
+    def error(k, step):
+        seen.append((k, step))
+        return 0.1
+
+    best = routing.optimize(system, error=error, probability=[0.5, 0.2], slots=1e8, **options)
+    assert best.history["x"][:3, 0].tolist() == [0.125, 0, 0]
+    assert sorted(set(seen))[:4] == [(0, 0.125), (1, 0.125), (2, 0.125), (3, 0.0125)]
+    few, many = (
+        routing.optimize(system, failures=n, **options).slots for n in (1e4, lambda k: 1e5)
+    )
+    assert 7 < many / few < 11
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"x0": [0.5, 0.6]}, "x0 must sum to 1"),
+        ({"shrink": 1}, "shrink must be below 1"),
+        ({"step": 0}, "step must be"),
+        ({"failures": 100, "error": 0.1}, "failures is an option of rule='practical'"),
+        ({"probability": lambda k: 2}, "probability in iteration 0 must be"),
+        ({"step": 0.1, "method": "pathwise"}, "step is an option of method='pattern'"),
+    ],
+)
+def test_bad_settings_of_the_pattern_search(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        routing.optimize(System(1, [3, 3], 0.5), **{"method": "pattern", **options})
 
 
 def test_the_certified_rule_names_the_slots_that_it_needs():

@@ -2,50 +2,26 @@
 
 import itertools
 import math
-from collections.abc import Callable
-from typing import TypeAlias, TypedDict
+from typing import TypedDict
 
 import numpy as np
 
 from qcore._run.job import Job
 from qcore._types import Floats
-from qcore.routing._exact.error_bound import failures_needed
+from qcore.routing._optimize.pattern_settings import PatternSettings
 from qcore.routing._optimize.search import Ending, Search
 from qcore.routing._policy import Kernel, Split
 from qcore.routing._simulation import lanes
 from qcore.routing._simulation.lanes import FAILURES_LEFT, LANES, Lanes
 from qcore.routing._system import System
 
-# The paper's.
-_SHRINK = 0.8
-_FIRST_FAILURES, _MORE_FAILURES = 10_000.0, 100
-# Chosen: the first step crosses the simplex in four moves, and the last is below any run's noise.
-_FIRST_STEP, _LAST_STEP = 0.25, 1e-4
-# Chosen. Iteration k may err with this probability over (k + 1)², so that by Bonferroni's
-# inequality any does with at most π²/6 times it.
-_FIRST_RISK = 0.05
-
+_LAST_STEP = 1e-4  # chosen: below any run's noise
 # Chosen: a run is cut into replicas only while a lane sees so many failures of every server.
 _FAILURES_A_LANE = 1e3
 # Chosen: a lane that waits for n failures is cut off after (n + 8 sqrt(n) + 20) / p slots, which is
 # at least eight standard deviations more than it needs.
 _SPARE_DEVIATIONS, _SPARE_FAILURES = 8, 20
 _MOST_SLOTS, _MOST_FAILURES = 1e18, 1e200  # beyond any budget; they keep the cost a finite number
-
-# The failures of each server that an evaluation waits for, given the split, step and iteration.
-SampleRule: TypeAlias = Callable[[System, Split, float, int], Floats]
-
-
-def _practical(system: System, split: Split, step: float, iteration: int) -> Floats:
-    return np.full(len(system.service), _FIRST_FAILURES + _MORE_FAILURES * iteration)
-
-
-def _certified(system: System, split: Split, step: float, iteration: int) -> Floats:
-    error, risk = step**2 * system._rate, _FIRST_RISK / (iteration + 1) ** 2
-    return failures_needed(system, split, error=error, probability=risk)
-
-
-RULES: dict[str, SampleRule] = {"practical": _practical, "certified": _certified}
 
 
 class CycleTotals(TypedDict):
@@ -106,17 +82,13 @@ class _Unaffordable(Exception):
     pass
 
 
-def _first_point(servers: int) -> Floats:
-    return np.full(servers, 1 / servers)
-
-
-def pattern_search(search: Search, kind: type[Split], rule: SampleRule) -> Ending:
+def pattern_search(search: Search, kind: type[Split], settings: PatternSettings) -> Ending:
     """`kind` is the constant split. The search succeeds if its step ever shrinks."""
     system, servers = search.system, len(search.system.service)
-    weights, step = _first_point(servers), _FIRST_STEP
+    weights, step = settings.start, settings.step
 
     def measure(point: Floats, address: tuple[int, int]) -> float:
-        failures = rule(system, kind(point), step, search.steps)
+        failures = settings.failures(kind(point), step, search.steps)
         job = Cycles(system, point, np.minimum(failures, _MOST_FAILURES), address)
         if job.cost > search.left:
             raise _Unaffordable(job.cost)
@@ -126,7 +98,7 @@ def pattern_search(search: Search, kind: type[Split], rule: SampleRule) -> Endin
         return math.fsum(system._dropped(area / np.maximum(slots, 1), point * system._rate))
 
     try:
-        while step >= _LAST_STEP and not search.stopped:
+        while step >= min(_LAST_STEP, settings.step) and not search.stopped:
             # The points of one poll share their random numbers, which the bound allows.
             address = search.address()
             value = measure(weights, address)
@@ -138,7 +110,7 @@ def pattern_search(search: Search, kind: type[Split], rule: SampleRule) -> Endin
                         weights, value = point, polled
                         break
             else:
-                step *= _SHRINK
+                step *= settings.shrink
             search.record(kind(weights), value)
         message = f"the step fell to {step:.2g}"
     except _Unaffordable as cost:
@@ -146,4 +118,4 @@ def pattern_search(search: Search, kind: type[Split], rule: SampleRule) -> Endin
             f"stopped at step size {step:.2g}: the next evaluation needs {cost.args[0]:.3g} slots, "
             f"and {search.left:.3g} are left"
         )
-    return Ending(kind(weights), step < _FIRST_STEP, message)
+    return Ending(kind(weights), step < settings.step, message)
