@@ -43,8 +43,6 @@ _HALVES = 2
 # Fitted on the first six cases of bench/routing/test_accuracy.py: more only widens wide intervals.
 _MOST_LOG_REACH = 0.7
 _CORNISH_FISHER = (2 * 1.96**2 + 1) / 6  # by which a unit of skewness moves a 97.5% t-quantile
-    1.25  # where the error doubles. Chosen: beyond it, a first-order error says little
-)
 
 
 class Rows(NamedTuple):
