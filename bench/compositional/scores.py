@@ -8,11 +8,13 @@ from qcore.compositional import Tuner, examples
 from tests.compositional import exact
 
 #: The option that sets each published method's step, and the values tried for it.
+_BETAS = [0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30]
 STEPS = {
-    "scgd": ("step", [0.3, 1, 3, 10, 30, 100, 300, 1000]),
-    "nasa": ("beta", [0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30]),
-    "asa": ("beta", [0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30]),
+    "scgd": ("step", [0.3, 1, 3, 10, 30, 100, 300, 1000, 3000, 10_000]),
+    "nasa": ("beta", _BETAS),
+    "asa": ("beta", _BETAS),
 }
+COLOURS = {"scgd": "C0", "nasa": "C1", "asa": "C4", "adaptive": "C2", "auto": "C3"}
 # NASA and ASA take no constraints. That of ergodic_wireless never binds, but those of parallel_mg1
 # do, so without them it has this other optimum.
 _WITHOUT_CONSTRAINTS = {
@@ -60,12 +62,20 @@ def answer(name, samples, seed, method, **options):
     return tuner.update(_rows(name, samples, seed))
 
 
-def best_step(name, samples, method, **options):
-    """The option that does best against the exact answer, on rows that no score uses."""
+def best_step(name, samples, seeds, method, **options):
+    """The option with the least median gap on these seeds, which flatters the method; that gap;
+    and the gap with the default, 1.
+
+    One run of each value picks the three that get all the seeds, beside the default.
+    """
     option, values = STEPS[method]
 
-    def left(value):
-        x = answer(name, samples, 1000, method, **options, **{option: value})
+    @functools.cache
+    def left(value, seed):
+        x = answer(name, samples, seed, method, **options, **{option: value})
         return gap(name, x, is_free(method))
 
-    return {option: min(values, key=left)}
+    likely = [1, *sorted(values, key=lambda value: left(value, 0))[:3]]
+    medians = {value: np.median([left(value, seed) for seed in range(seeds)]) for value in likely}
+    best = min(medians, key=medians.get)
+    return {option: best}, medians[best], medians[1]

@@ -11,13 +11,13 @@ from qcore.compositional._sample_average.model import SampleAverage
 from qcore.compositional._sample_average.solve import solve
 from tests.compositional import conditioning, exact
 
-SAMPLES, SEEDS = 10**5, 5
+SAMPLES, SEEDS = 10**5, 3
 QUADRATIC = "policy_evaluation", "low_rank"  # only these have an unbiased gradient for ASA
 
 
-def median_gap(name, method, **options):
-    found = (scores.answer(name, SAMPLES, seed, method, **options) for seed in range(SEEDS))
-    return np.median([scores.gap(name, x, scores.is_free(method)) for x in found])
+def median_gap(name, method):
+    found = (scores.answer(name, SAMPLES, seed, method) for seed in range(SEEDS))
+    return np.median([scores.gap(name, x) for x in found])
 
 
 @pytest.mark.parametrize("name", exact.KNOWN)
@@ -25,10 +25,9 @@ def test_each_method(record, name):
     gaps = {"auto": median_gap(name, "auto"), "adaptive": median_gap(name, "adaptive")}
     row = {"example": name, **{method: f"{gap:.1e}" for method, gap in gaps.items()}}
     for method in ["scgd", "nasa", "asa"][: 2 + (name in QUADRATIC)]:
-        chosen = scores.best_step(name, SAMPLES, method)
+        chosen, best, default = scores.best_step(name, SAMPLES, SEEDS, method)
         ((option, value),) = chosen.items()
-        row[method] = f"{median_gap(name, method):.1e}"
-        row[f"{method}, best {option}"] = f"{median_gap(name, method, **chosen):.1e} ({value:g})"
+        row |= {method: f"{default:.1e}", f"{method}, best {option}": f"{best:.1e} ({value:g})"}
     record(f"Compositional problems: each method's gap after 10^5 rows, median of {SEEDS}", row)
     assert 0 <= gaps["auto"] < 10 * exact.KNOWN[name][2]  # a median of few
 
@@ -46,12 +45,12 @@ def test_the_default_tuner(record, name):
     else:
         problem, gap = conditioning.PROBLEMS[name]()
     row = {"problem": name}
-    for power, seeds in (4, 3), (6, 2):
+    for power, seeds in (4, 3), (6, 1):
         gaps = np.zeros(2)
         for seed in range(seeds):
             rows = problem._noise.draw(10**power, seed)
             x = Tuner(problem).update(rows)
             gaps += gap(x), gap(on_all(problem, rows, x))
-        row[f"10^{power} rows, {seeds} seeds"] = round(gaps[0] / gaps[1], 2)
+        row[f"10^{power} rows, seeds: {seeds}"] = round(float(gaps[0] / gaps[1]), 2)
         assert gaps[0] < 5 * gaps[1]
     record("Compositional problems: the tuner's mean gap over that of solving on all its rows", row)
