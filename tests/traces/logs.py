@@ -110,6 +110,16 @@ LOGS = {
     "nginx, with $msec": Log(
         "nginx", lambda r: combined(r.end, r, f" {r.end.timestamp():.3f} {r.duration:.3f}")
     ),
+    "nginx, duration first": Log(
+        "nginx", lambda r: combined(r.end, r, lead=f"{r.duration:.3f} ::1 - -"), exact=False
+    ),
+    "nginx, ISO times": Log(
+        "nginx",
+        lambda r: (
+            f"::1 {r.end.isoformat(timespec='seconds')} {GET} {r.status} 5 rt:{r.duration:.3f}"
+        ),
+        exact=False,
+    ),
     "ingress-nginx": Log(
         "nginx",
         lambda r: combined(r.end, r, f" 81 {r.duration:.3f} [a-80] [] 10.0.0.1:80 50 0.010 200 ab"),

@@ -92,6 +92,12 @@ CASES = [
     Case(minutes([0, 1, 2], [4, 1, 7], "sum(rate(x[1m]))"), "--rate", [240, 60, 420]),
     Case(minutes([0, 1, 2], [4, 1, 7], "throughput"), "--no-rate", [4, 1, 7]),
     Case("time,rps\n0,4\n1,1\n2.01,7\n", "--rate", [4, 1, 7], "--value rps --slot 1"),
+    Case(
+        "time,metric,value\n0,cpu,9\n0,requests,4\n60,cpu,9\n60,requests,1\n",
+        "--where metric=requests",
+        [4, 1],
+        "--value value",
+    ),
     Case(prometheus(({}, [0.5, 1.5])), "--rate", [30, 90]),
     Case(prometheus(({"le": "1"}, [4, 1]), ({"le": "2"}, [5, 5])), "--where le=1", [4, 1]),
     Case(

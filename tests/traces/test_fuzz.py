@@ -9,6 +9,7 @@ import pytest
 
 from qcore import InputError
 from tests.traces import forms
+from tests.traces.logs import LOGS, WRAPPERS
 
 CASES = int(os.environ.get("QCORE_FUZZ", "100"))
 SCRAPS = [*'\n\n\r,,;\t"" .-:/#[]{}\\09eTZ\0\x1b\x1f\x85é٣²', "1e999", "9" * 25, "Total", "null"]
@@ -16,12 +17,15 @@ OPTIONS = {
     "slot": ["1ms", 10, "1d"],
     "kind": ["events", "counts"],
     "time": ["time", "timestamp", "column1", ("time", "requests")],
-    "value": ["requests", "bytes", "column2"],
-    "unit": ["ns", "s", "d"],
+    "value": ["requests", "bytes", "column2", "duration"],
+    "unit": ["ns", "s", "d", "hhmmss"],
     "dayfirst": [True, False],
     "decimal": [".", ","],
     "cumulative": [True],
-    "gaps": ["skip"],
+    "gaps": ["skip", "zero"],
+    "rate": [True, False],
+    "where": [{"status": 200}, {"place": "x"}],
+    "format": ["csv", "text", "json", "nginx", "haproxy", "w3c", "k6", "swf"],
 }
 OTHER_FORMATS = [
     '{"time": 1, "a": {"requests": 2}}\n{"time": 2, "a": {"requests": 3.5}}\n' * 2,
@@ -29,6 +33,16 @@ OTHER_FORMATS = [
     "date,time,requests\n2024-01-20,10:00,3\n2024-01-20,10:05,4\n2024-01-20,10:10,1\n",
     "# time requests\n0 3\n1 4\n2 1\n",
     "3\n0\n5\n",
+    "f,1,2,3\na,4,5,6\n",
+    "time,web\n0,1.2 K req/s\n60,null\n120,9 req/s\n",
+    "date,when,n\n2024-01-20,10:00-10:30,3\n2024-01-20,10:30-11:00,4\n",
+    "Jan  6 09:00:00 host up took=1ms\n  at x\nJan  6 09:00:02 host up took=2ms\n",
+    '[{"time": 1, "requests": 2},\n {"time": 2, "requests": 3}]',
+    '{"data":{"resultType":"matrix","result":[{"metric":{},"values":[[0,"1"],[60,"2"]]}]}}',
+    '{"MetricDataResults":[{"Label":"a","Timestamps":[0,60],"Values":[1,2]}]}',
+    '{"Datapoints":[{"Timestamp":0,"Sum":1},{"Timestamp":60,"Sum":2}]}',
+    *(log.text() for log in LOGS.values()),
+    *("\n".join(map(wrap, LOGS["nginx"].text().splitlines())) for wrap in WRAPPERS.values()),
 ]
 
 
@@ -58,7 +72,7 @@ def test_forms_in_combination():
 
 
 def damaged(rng):
-    text = saved(rng)[0] if rng.random() < 0.7 else rng.choice(OTHER_FORMATS)
+    text = saved(rng)[0] if rng.random() < 0.4 else rng.choice(OTHER_FORMATS)
     text = text[: rng.choice([20, 80, 300, 5000])]
     if rng.random() < 0.1:  # past the sample, where only the fast paths look
         text += "".join(text.splitlines(keepends=True)[-2:]) * 1000
@@ -70,8 +84,10 @@ def damaged(rng):
         data[rng.randrange(len(data))] = rng.randrange(256)
     chosen = rng.sample(list(OPTIONS), rng.choice([0, 0, 1, 2]))
     options = {name: rng.choice(OPTIONS[name]) for name in chosen}
-    if options.get("cumulative"):
+    if options.get("cumulative") or options.get("rate"):
         options.pop("kind", None)
+    if options.get("cumulative"):
+        options.pop("rate", None)
     return bytes(data), options
 
 
@@ -82,7 +98,11 @@ def test_damage_gives_a_sound_trace_or_one_clear_line(monkeypatch):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "file object: ", UserWarning)
             try:
-                values = forms.read(data, **options).values
+                if seed % 3 or "slot" in options:
+                    values = forms.read(data, **options).values
+                else:
+                    log = forms.requests(data, **options)
+                    values = np.append(np.diff(log.times), 0 if log.work is None else log.work)
             except InputError as error:
                 assert str(error).isprintable(), seed
                 continue

@@ -1,5 +1,10 @@
 """The options and messages of `read_trace`, and real traces."""
 
+import json
+import re
+import shlex
+import warnings
+
 import pytest
 
 import qcore
@@ -49,6 +54,12 @@ def test_messages_hold_no_control_characters():
         {"gaps": None},
         {"dayfirst": "yes"},
         {"decimal": ";"},
+        {"where": "status=200"},
+        {"where": {"absent": 1}},
+        {"where": {"time": []}},
+        {"sheet": 1.5},
+        {"rate": "yes"},
+        {"format": "xml"},
         {"time": 1.5},
         {"time": "absent"},
         {"value": "absent"},
@@ -59,3 +70,25 @@ def test_messages_hold_no_control_characters():
 def test_a_bad_option_is_named(options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         read(COUNT_ROWS, **options)
+
+
+def test_the_awkward_files(shared_data):
+    folder = shared_data / "awkward"
+    for case in json.loads((folder / "cases.json").read_text()):
+        words, right = shlex.split(case["options"]), case["right"]
+        options = {flag[2:]: word for flag, word in zip(words[::2], words[1::2], strict=True)}
+        if isinstance(right, str):
+            with pytest.warns(UserWarning, match="'web-1' .* rate|rounded to 10,000 s"):
+                qcore.read_trace(folder / case["file"], **options)
+            continue
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*(passed over|only sheet)")
+            try:
+                trace = qcore.read_trace(folder / case["file"], **options)
+            except InputError as error:
+                assert "otherwise" in right, error
+                gaps = re.search(r"--gaps (\w+)", str(error))[1]
+                trace = qcore.read_trace(folder / case["file"], **options, gaps=gaps)
+        found = trace.to_dict() | {"values": trace.values.tolist()}
+        right.pop("otherwise", None)
+        assert {key: found[key] for key in right} == right, case["file"]

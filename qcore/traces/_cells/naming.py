@@ -31,7 +31,9 @@ _LABEL = frozenset(
 )
 _NOT_ALL = {"duration", "latency", "time", "seconds", "size", "bytes", "errors", "failed", "per"}
 _START = frozenset({"start", "started", "begin", "arrival", "arrived"})
-_PERIOD = re.compile(r"(?i)(?:/ ?|(?<![a-z])per[ _-]?|(?-i:(?<=[a-z])Per))([a-z]+)(?![a-z/])")
+_PERIOD = re.compile(
+    r"(?i)(?:^[^/]*[\w(](?:/| / )|(?<![a-z])per[ _-]?|(?-i:(?<=[a-z])Per))([a-z]+)(?![a-z/])"
+)
 _RATES = {"rps": "s", "qps": "s", "tps": "s", "reqps": "s", "iops": "s", "rpm": "min", "qpm": "min"}
 
 
@@ -126,10 +128,15 @@ def is_tally(name: str) -> bool:
     return is_count(name) and bool(_COUNT.intersection(words(name)))
 
 
+def names_metrics(name: str) -> bool:
+    """Tell whether a column says which metric its row is of."""
+    return name == "__name__" or "".join(words(name)) in ("metric", "metricname", "measurement")
+
+
 def counts_requests(metric: str) -> bool:
     """Tell whether the name of a metric stands for all the requests, and not for some or a time."""
     parts = set(words(metric))
-    return bool(parts & {"request", "requests", "invocations"}) and not parts & _NOT_ALL
+    return bool(parts & {"request", "requests", "reqs", "invocations"}) and not parts & _NOT_ALL
 
 
 def is_size(name: str) -> bool:

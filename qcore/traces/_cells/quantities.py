@@ -13,7 +13,7 @@ COUNT, RATE, LENGTH = "count", "rate", "length of time"
 NO_NUMBER = re.compile(
     r"(?i)[+-]?(nan|inf|infinity)|<?na>?|#?n/a|null|none|undefined|#(div/0|[a-z]+)[!?]"
 )
-_MULTIPLES = {"k": 1e3, "K": 1e3, "M": 1e6, "Mil": 1e6, "G": 1e9, "Bil": 1e9}
+_MULTIPLES = {"Mil": 1e6, "Bil": 1e9, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 _THINGS = r"(?:req|reqs|requests?|ops?|calls?|hits?|events?|quer(?:y|ies)|msgs?|[cr])"
 _QUANTITY = re.compile(
     r"\s*(?P<number>[-+]?\d[\d.,' ]{0,30}?)\s?"

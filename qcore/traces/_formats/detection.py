@@ -22,7 +22,7 @@ _KNOWN = [
     json_lines.FORMAT,
     *records.FORMATS,
     *proxies.FORMATS,
-    access_log.FORMAT,
+    *access_log.FORMATS,
 ]
 _FORMATS = [*_KNOWN, text_log.FORMAT, delimited.FORMAT]
 _BINARY = ("xlsx", "parquet", "arrow")

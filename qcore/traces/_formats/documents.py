@@ -16,7 +16,7 @@ from qcore.traces._cells import naming
 from qcore.traces._cells.arrays import as_text
 from qcore.traces._faults import EmptyError, UnreadableError, listing, option, where_option
 from qcore.traces._formats.json_lines import records_table
-from qcore.traces._formats.lines import Format
+from qcore.traces._formats.lines import Format, is_remark
 from qcore.traces._formats.selection import one_of
 from qcore.traces._formats.table import BATCH, SAMPLE, Declared, Table
 from qcore.traces._options import Options
@@ -25,12 +25,13 @@ from qcore.traces._sources.text import MAX_DOCUMENT, Text
 _DEEPEST = 4  # objects around the array of records; chosen, for Elasticsearch's aggregations
 _ARRAY = re.compile(r'\[\s*(?:[{\["]|\]\s*$|$|-?[\d.]+(?:[eE][-+]?\d+)?\s*(?:,|\]\s*$))')
 _ANSWER = re.compile(r'\{.{0,300}"(?:resultType|MetricDataResults|Datapoints)"')
-_SPACE = re.compile(r"\s*")
+_NEXT = re.compile(r"(?P<remark>(?:#|//|```).*)|\S")
 
 Record = dict[str, Any]
 
 
 def _fit(lines: list[str]) -> float:
+    lines = [line for line in lines if not is_remark(line)]
     opening = "".join(lines[:3]).strip()
     if not opening.startswith("{"):
         return float(_ARRAY.match(opening) is not None)
@@ -71,12 +72,14 @@ def _documents(text: Text) -> Iterator[Any]:
                 f"the JSON document is longer than {MAX_DOCUMENT:,} bytes, which is the limit; "
                 "JSON Lines have none"
             )
-    whole, at = data.decode(errors="replace").rstrip(), 0
+    whole, at = data.decode(errors="replace"), 0
     del data
-    while at < len(whole):
+    while start := _NEXT.search(whole, at):
+        at = start.end()
+        if start["remark"]:
+            continue
         try:
-            space = _SPACE.match(whole, at)
-            document, at = json.JSONDecoder().raw_decode(whole, space.end() if space else at)
+            document, at = json.JSONDecoder().raw_decode(whole, start.start())
         except json.JSONDecodeError as error:
             cause = f"this is not valid JSON ({error.msg}, in column {error.colno})"
             raise UnreadableError(cause, text.top + error.lineno - 1) from error
@@ -197,7 +200,8 @@ def _prometheus(documents: list[Any], top: int, options: Options) -> Table:
         doubt = (
             f"the values were taken as counts; if the query has rate(), pass {option('rate', True)}"
         )
-        whole = all(re.fullmatch(r"\d+(\.0*)?|NaN", cell) for cell in table.sample[-1])
+        cells = table.sample[table.names.index("value")]
+        whole = all(re.fullmatch(r"\d+(\.0*)?|NaN", cell) for cell in cells)
         (table.remarks if whole else table.warnings).append(doubt)
     return table
 

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from qcore._types import Bools
+from qcore.traces._cells import naming
 from qcore.traces._cells.arrays import Cells, as_text
 from qcore.traces._cells.numbers import number
-from qcore.traces._faults import listing, quote
-from qcore.traces._formats.table import Rows, Table, Test, Wanted
+from qcore.traces._faults import listing, quote, where_option
+from qcore.traces._formats.table import UNKNOWN, Rows, Table, Test, Wanted
 from qcore.traces._ledger import Ledger
 from qcore.traces._options import Options
 
@@ -39,6 +40,8 @@ def select(table: Table, options: Options, ledger: Ledger) -> Table:
     tests = {table.names.index(name): test for name, test in table.declared.keep.items()}
     asked = {table.find(name, "where"): values for name, values in options.where.items()}
     tests |= {at: one_of(values) for at, values in asked.items()}
+    if table.declared is UNKNOWN and options.kind != "events":
+        table.warnings += _mixed_metrics(table, asked)
     if not tests:
         return table
 
@@ -66,6 +69,18 @@ def select(table: Table, options: Options, ledger: Ledger) -> Table:
         sample=sample if any(kept) else table.sample,
         remarks=table.remarks + remarks,
     )
+
+
+def _mixed_metrics(table: Table, asked: Collection[int]) -> Iterator[str]:
+    """Object to a table that has a row for each metric, when none is chosen."""
+    for at, name in enumerate(table.names):
+        metrics = list(dict.fromkeys(filter(None, table.sample[at])))
+        if at not in asked and naming.names_metrics(name) and len(metrics) > 1:
+            likely = next(filter(naming.counts_requests, metrics), metrics[0])
+            yield (
+                f"the rows of several metrics ({listing(metrics)}) were read together; choose one, "
+                f"as with {where_option(name, likely)}"
+            )
 
 
 def _passing(cells: Cells, test: Test) -> Bools:

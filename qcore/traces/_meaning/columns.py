@@ -217,6 +217,7 @@ def _guess_time(
     leaders = [at for at in free if ranks[at] == best]
     if len(days) == 1 and clocks and set(leaders) <= {*days, *clocks}:
         leaders = [at for at in clocks if naming.is_time(table.names[at])] or clocks
+        leaders = [at for at in leaders if naming.is_start(table.names[at])] or leaders
         if len(leaders) == 1:
             return days[0], leaders[0]
     elif len(leaders) > 1:

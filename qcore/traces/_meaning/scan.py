@@ -56,29 +56,23 @@ class Scan:
             )
         elif len(self.columns.amounts) == 1:
             # A table's own column keeps its numbers in a trace, whatever they measure.
-            own = table.named and bool(table.matching(options.value or ""))
+            own = table.named and (options.value is None or bool(table.matching(options.value)))
             at = self.columns.amounts[0]
             self.amounts = Amounts(table, at, self.options, in_seconds=seconds or not own)
 
     def follow(self, table: Table) -> None:
         """Go on to the next file, which must have the columns that the first was read by."""
         first, time = self.table, self.columns.time
-        if table.family != first.family:
+        value = self.amounts.name if self.amounts else None
+        units = {one.declared.lengths.get(value or "") for one in (first, table)} - {None}
+        if table.family != first.family or len(units) > 1:
             raise UnreadableError(
                 f"this file ({table.form}) is not of the same kind as the one before ({first.form})"
             )
-        value = self.amounts.name if self.amounts else None
         names = tuple(first.names[at] for at in time)
-        if lacking := [name for name in (*names, value) if name and not table.matching(name)]:
-            if lacking != [value] or self._needed:
-                raise UnreadableError(
-                    f"this file lacks the column {quote(lacking[0])} of the first"
-                )
-            self.fault, self.amounts, value = (
-                UnreadableError("the files differ in columns"),
-                None,
-                None,
-            )
+        for name in filter(None, (*names, value)):
+            if not table.matching(name):
+                raise UnreadableError(f"this file lacks the column {quote(name)} of the first")
         self.table, self._footer, self._footer_rows = table, None, 0
         amounts = [table.find(value, "value")] if value else []
         time = tuple(table.find(name, "time") for name in names)

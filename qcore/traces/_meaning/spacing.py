@@ -15,7 +15,7 @@ _EVEN = 0.75  # the share of the steps that must be close for the spacing to be 
 _FEWEST = 10  # times, in all or for each source, that can show a nearly full grid
 _SEARCHED = 5000  # times in which staggered sources are looked for
 _MOST = 0.85  # the share of the rows that must fit a grid for it to be nearly full
-# The odds against chance at which times lie on a coarse grid: of tens of seconds, and any other.
+# The odds against chance at which times lie on a coarse grid: a multiple of 5 s, and any other.
 _ROUND_ODDS, _ODDS = 10, 1000
 _STAGGERED = 8  # the most sources that are recognised when each reports at its own moment
 
@@ -70,7 +70,7 @@ def coarse_grid(times: Ints) -> int | None:
     steps = steps[steps > 0]
     step = int(np.gcd.reduce(steps)) if steps.size else 0
     odds = (len(steps) - 1) * math.log(step / SECOND) if step > SECOND else 0
-    return step if odds >= math.log(_ODDS if step % (10 * SECOND) else _ROUND_ODDS) else None
+    return step if odds >= math.log(_ODDS if step % (5 * SECOND) else _ROUND_ODDS) else None
 
 
 def near_grid(times: Ints, spacing: Spacing) -> int | None:

@@ -31,8 +31,9 @@ _NO_DATA = re.compile(r"(?i)(^|/)(__MACOSX/|\.[^/]*$|(readme|licen[cs]e|notice)(
 class Allowance:
     """How far one file has been read, and what all its layers have unpacked to."""
 
-    def __init__(self) -> None:
-        self.packed = self.unpacked = 0
+    def __init__(self, packed: int = 0) -> None:
+        self.packed = packed
+        self.unpacked = 0
 
     def check(self, more: int = 0) -> None:
         """Raise if what has been unpacked, and `more`, is past the limit."""

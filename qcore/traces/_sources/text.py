@@ -29,6 +29,7 @@ _MARKS = {  # the UTF-32 mark starts like the UTF-16 one, so it comes first
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_COLOUR = re.compile(rb"\x1b\[[\d;]*m")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 
 
@@ -133,4 +134,4 @@ def _tidy(block: bytes) -> bytes:
         block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     for noise in (b"\0", codecs.BOM_UTF8):
         block = block.replace(noise, b"") if noise[:1] in block else block
-    return block
+    return _COLOUR.sub(b"", block) if b"\x1b" in block else block

@@ -39,6 +39,12 @@ def test_parquet_and_arrow(write):
         read(data[:200])
 
 
+def test_parquet_is_held_to_the_limit_on_unpacking(monkeypatch):
+    monkeypatch.setattr("qcore.traces._sources.archives.MAX_UNPACKED", 10**5)
+    with pytest.raises(InputError, match="which is the limit"):
+        read(pd.DataFrame({"time": [0] * 10**5}).to_parquet())
+
+
 def test_parquet_from_pandas_and_without_pyarrow(monkeypatch):
     data = pd.DataFrame({"calls": COUNTS}, pd.DatetimeIndex(MINUTES)).to_parquet()
     assert values(data) == COUNTS
@@ -49,7 +55,12 @@ def test_parquet_from_pandas_and_without_pyarrow(monkeypatch):
 
 @pytest.mark.parametrize(
     "titles",
-    [[1, 2, 3], [0, 1, 2], ["09:00", "09:01", "09:02"], [f"2025-01-06 09:0{m}" for m in range(3)]],
+    [
+        [1, 2, 3],
+        ["min_0", "min_1", "min_2"],
+        ["09:00", "09:01", "09:02"],
+        [f"2025-01-06 09:0{m}" for m in range(3)],
+    ],
 )
 def test_a_column_for_each_minute(titles):
     rows = [["app", "trigger", *titles], ["f", "http", 5, "", 2], ["g", "queue", 1, 1, 0]]
@@ -97,6 +108,9 @@ def test_an_interval_is_no_offset(form):
 
 def test_intervals_around_noon_and_true_offsets():
     assert values("when,n\n11:00-11:30 AM,4\n11:30-12:00 PM,9\n12:00-12:30 PM,2\n") == [4, 9, 2]
+    assert values("when,n\n11am-12pm,4\n12-1pm,9\n1pm-2pm,2\n") == [4, 9, 2]
+    assert values("when,n\n0900-0930,4\n0930-1000,9\n1000-1030,2\n") == [4, 9, 2]
+    assert values("date,start,end,n\n2025-01-06,9:00,9:30,4\n2025-01-06,9:30,10:00,9\n") == [4, 9]
     trace = read(
         "time,n\n2024-11-03 01:00-07:00,4\n2024-11-03 01:00-08:00,9\n2024-11-03 02:00-08:00,2"
     )

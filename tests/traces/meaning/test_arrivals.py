@@ -57,6 +57,11 @@ def test_lengths_of_time_become_seconds(name, cells, work):
     assert requests([["time", name], *enumerate(cells)], value=name).work.tolist() == work
 
 
+def test_a_trace_keeps_the_unit_of_its_column():
+    for options in ({}, {"value": "busy_ms"}):
+        assert read("time,busy_ms\n0,250\n1,500\n", **options).values.tolist() == [250, 500]
+
+
 def test_a_frame_with_timedeltas():
     frame = pd.DataFrame({"time": [0.5, 0.2], "took": pd.to_timedelta([250, 1500], unit="ms")})
     assert qcore.read_requests(frame, value="took").work.tolist() == [1.5, 0.25]

@@ -82,3 +82,15 @@ def test_a_header_that_may_be_wrong_about_its_unit():
         assert values(content) == [2]
     assert values(content, unit="s") == [1, 0, 1]
     assert read("hour,n\n1699999200,3\n1700002800,4\n").slot == 3600
+
+
+@pytest.mark.parametrize("cells", [["1.73615E+12", "1.73616E+12"], [1736150000, 1736160000]])
+def test_times_that_a_spreadsheet_rounded(cells):
+    with pytest.warns(UserWarning, match="rounded to 10,000 s"):
+        read([["ts"], *([cell] for cell in cells * 2)])
+
+
+@pytest.mark.parametrize("year", [1699, 2260])
+def test_the_limits_on_years_are_named(year):
+    with pytest.raises(InputError, match="line 9: .* the years 1700 and 2259"):
+        read(changed(9, 0, f"{year}-12-31 00:00:00"))

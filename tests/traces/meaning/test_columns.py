@@ -75,3 +75,10 @@ def test_other_parts_of_a_day():
     assert values(rows, time="date,period", unit="h") == PER_HOUR
     with pytest.raises(InputError, match="line 3: cannot read '2024-01-20 25'"):
         read("date,hour,n\n2024-01-20,1,4\n2024-01-20,25,1\n")
+
+
+@pytest.mark.parametrize("other", ["time", "end_time"])
+def test_the_start_of_a_request_is_preferred(other):
+    rows = [["2025-01-06 09:00:05", f"2025-01-06 09:00:0{second}"] for second in (0, 0, 3)]
+    assert values([[other, "start_time"], *rows]) == [2, 0, 0, 1]
+    assert values([["time", "session_start"], *rows]) == [3]

@@ -76,3 +76,36 @@ def test_event_logs_get_no_warning(rate, decimals):
         times = np.cumsum(rng.exponential(1 / rate, size)).round(decimals)
         rows = zip(times, rng.integers(1, 5000, size), strict=True)
         assert sum(values([["time", "ContextTokens"], *rows])) == size
+
+
+@pytest.mark.parametrize("cells", [["9 MB"] * 4, ["4%", "1%", "7%", "2%"], [""] * 4, ["a"] * 4])
+@pytest.mark.parametrize("step", [5, 15, 60, 3600])
+@pytest.mark.parametrize("hosts", [1, 3])
+def test_a_coarse_grid_is_never_taken_for_events_without_a_word(cells, step, hosts):
+    rows = [[1736154000 + step * at, cell] for at, cell in enumerate(cells)] * hosts
+    with pytest.warns(UserWarning, match="grid of .* like counts"):
+        read([["time", "web"], *rows])
+
+
+def test_numbers_as_a_dashboard_prints_them():
+    with pytest.warns(UserWarning, match="'web' holds rounded numbers such as '1.20 K'"):
+        assert values(minutes(range(3), ["950", "1.20 K", "2 Mil"], "web")) == [950, 1200, 2e6]
+
+
+@pytest.mark.parametrize(
+    ("name", "factor"),
+    [
+        ("requests_per_second", 300),
+        ("Req/Sec", 300),
+        ("RequestsPerSecond", 300),
+        ("QPS", 300),
+        ("Calls per minute", 5),
+        ("GET /api/s", 1),
+        ("super_s", 1),
+    ],
+)
+def test_a_rate_is_not_added_up_as_counts(name, factor):
+    rows = minutes([0, 5, 10], [4, 1, 7], name)
+    assert values(rows) == [4 * factor, factor, 7 * factor]
+    assert values(rows, rate=False) == [4, 1, 7]
+    assert values([*rows, *rows[1:]], value=name, slot="15min") == [24 * factor]

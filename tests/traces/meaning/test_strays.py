@@ -67,3 +67,16 @@ def test_gaps_does_not_excuse_other_cells():
         read("time,n\n0,null\n60,null\n", value="n", gaps="zero")
     with pytest.raises(InputError, match="no row has a number"):
         read("time,requests\n0,null\n60,null\n120,null\n", cumulative=True, gaps="zero")
+
+
+@pytest.mark.parametrize("name", ["Apache", "HAProxy", "Envoy", "ALB"])
+@pytest.mark.parametrize("lost", [8, 30, 60])
+def test_a_last_line_cut_after_its_time(name, lost):
+    content = LOGS[name].text()
+    assert values(content.rstrip()) == PER_SECOND
+    with pytest.warns(UserWarning, match="1 stray line, at line 5"):
+        assert values(content + content.splitlines()[-1][:-lost]) == PER_SECOND
+
+
+def test_an_unescaped_quotation_mark_loses_no_request():
+    assert values(LOGS["Apache"].text().replace("b=c", 'b" c', 1)) == PER_SECOND

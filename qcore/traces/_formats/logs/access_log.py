@@ -12,6 +12,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -24,9 +25,13 @@ from qcore.traces._options import Options
 from qcore.traces._sources.text import Text
 
 _MOST_WORDS = 40  # after the time; chosen, at over twice the number in ingress-nginx's log
+_MOST_LEADS = 8  # words before the time; chosen, for a syslog header and the Common Log Format
 _LINE = re.compile(
     r'(?:^|\s)\[(?:\d\d?/\w{3}/\d{4}[: ][^\]]*\]\s(?!"")'
     r'|\d{4}-\d\d-\d\dT[^\]]*\](?: \S+){0,4}? "[A-Z]+ [^"]*" (?:\d{3}|-) )'
+)
+_UNBRACKETED_LINE = re.compile(  # with nginx's $time_iso8601
+    r'(?:^| )\d{4}-\d\d-\d\dT[\d:]{8}[+-]\d\d:\d\d(?: \S+){0,4}? "[A-Z]+ [^"]*" \d{3} '
 )
 _NOTICES = re.compile(
     r"^\d{4}/\d\d/\d\d [\d:]+ \[\w+\]|^\[\w{3} \w{3} [^\]]*\] \[|^AH\d{5}: |^time=\""
@@ -41,12 +46,15 @@ _REQUEST_TIME = ("request_time", "rt", "reqtime", "req_time", "duration")
 class _Words:
     """The words of the first requests, and the columns that have been made of them."""
 
-    def __init__(self, text: Text) -> None:
-        found = cut_words(beginning(text).head, [*range(LEAD, _MOST_WORDS + 1)], bracketed=True)
+    def __init__(self, text: Text, *, bracketed: bool) -> None:
+        found = cut_words(
+            beginning(text).head, [*range(LEAD, _MOST_WORDS + 1)], bracketed=bracketed
+        )
         timed = found[TIME].filled()
         self.spans: dict[int, Spans] = {word: spans[timed] for word, spans in found.items()}
         self._texts = {word: spans.texts() for word, spans in self.spans.items()}
         self.free = [word for word in range(1, _MOST_WORDS + 1) if self.fits(word, ".+")]
+        self.leads = [self.spans[LEAD].piece(" ", at).texts() for at in range(_MOST_LEADS)]
         self.fields: dict[str, Field] = {}
 
     def fits(self, word: int, pattern: str) -> bool:
@@ -62,23 +70,36 @@ class _Words:
         self.fields[name] = field
         self.free = [word for word in self.free if word != field.word]
 
-    def labels(self) -> Iterator[tuple[int, str]]:
-        """The free words of the form key=value, with their keys."""
+    def leading(self, pattern: str) -> list[int]:
+        """The places before the time that have this shape."""
+        return [at for at, texts in enumerate(self.leads) if _mostly(texts, pattern)]
+
+    def labels(self) -> Iterator[tuple[int, str, str]]:
+        """The free words of the form key=value or key:value, with their keys and that sign."""
         for word in list(self.free):
-            key = re.match(r"(\w+)=|", self._texts[word][0])
-            if key and key[1] and self.fits(word, f"{key[0]}.*"):
-                yield word, key[1]
+            key = re.match(r"([a-z_]+)(=|:(?=[\d-]))", self._texts[word][0])
+            if key and self.fits(word, f"{key[0]}.*"):
+                yield word, key[1], key[2]
 
 
 def _mostly(texts: list[str], pattern: str) -> bool:
     return 2 * sum(map(bool, map(re.compile(pattern).fullmatch, texts))) > len(texts)
 
 
-def _table(text: Text, options: Options) -> Table:
-    words = _Words(text)
+def _table(text: Text, options: Options, *, bracketed: bool) -> Table:
+    words = _Words(text, bracketed=bracketed)
     _name_common_fields(words)
-    check = words.fields.get("status", Field(TIME)).word
-    log = WordLog("access log", {}, check, duration=None, notices=_NOTICES, family="access log")
+    _name_labelled_fields(words)
+    log = WordLog(
+        "access log",
+        {},
+        check=words.fields.get("status", Field(TIME)).word,
+        forgiving=True,  # some servers do not escape a quotation mark in a request
+        bracketed=bracketed,
+        duration=None,
+        notices=_NOTICES,
+        family="access log",
+    )
     log = _with_duration(log, words, options.format)
     for word in words.free:
         words.name(f"field{word}", Field(word))
@@ -103,18 +124,18 @@ def _name_common_fields(words: _Words) -> None:
                 words.name("agent", Field(size + 2))
         for name, field in request_fields(request).items():
             words.name(name, field)
-    leads = [words.spans[LEAD].piece(" ", at).texts() for at in range(8)]
-    client = max((at for at, texts in enumerate(leads) if _mostly(texts, _ADDRESS)), default=0)
+    client = max(words.leading(_ADDRESS), default=0)
     words.name("client", Field(LEAD, (" ", client)))
-    if client == 1:
+    if client == 1 and not words.leading(_SECONDS):
         words.name("host", Field(LEAD, (" ", 0)))
-    for word, key in words.labels():
-        quoted = words.fits(word, r'\w+=".*"')
-        timer = bool(words.fits(word, rf'\w+="?(?:{_SECONDS}|-)"?') and key not in words.fields)
-        piece = ('"', 1) if quoted else ("=", 1)
-        words.name(
-            key if key != "time" else "time_field", Field(word, piece, "s" if timer else None)
-        )
+
+
+def _name_labelled_fields(words: _Words) -> None:
+    for word, key, sign in words.labels():
+        if key not in ("time", *words.fields):
+            piece = ('"', 1) if words.fits(word, r'\w+=".*"') else (sign, 1)
+            timer = words.fits(word, rf'\w+."?(?:{_SECONDS}|-)(?:, [-\d.]+)*"?')
+            words.name(key, Field(word, piece, "s" if timer else None))
 
 
 def _with_duration(log: WordLog, words: _Words, said: str | None) -> WordLog:
@@ -130,6 +151,9 @@ def _with_duration(log: WordLog, words: _Words, said: str | None) -> WordLog:
         duration = "request_time"
         for name, word in zip((duration, "upstream_response_time"), bare, strict=False):
             words.name(name, Field(word, unit="s"))
+    if duration is None and (leading := words.leading(_SECONDS)):
+        duration = "request_time"
+        words.name(duration, Field(LEAD, (" ", leading[0]), "s"))
     if said != "apache" and (exact := words.matching(r"\d{10}\.\d{3}")):
         words.name("time", Field(exact[0]))  # $msec: the same moment, in milliseconds
     if duration:
@@ -149,6 +173,12 @@ def _with_duration(log: WordLog, words: _Words, said: str | None) -> WordLog:
     return log
 
 
-FORMAT = Format(
-    ("nginx", "apache", "traefik"), lambda lines: share(lines, _LINE.search, _NOTICES), _table
-)
+def _format(line: re.Pattern[str], *, bracketed: bool) -> Format:
+    return Format(
+        ("nginx", "apache", "traefik"),
+        lambda lines: share(lines, line.search, _NOTICES),
+        partial(_table, bracketed=bracketed),
+    )
+
+
+FORMATS = [_format(_LINE, bracketed=True), _format(_UNBRACKETED_LINE, bracketed=False)]

@@ -24,7 +24,8 @@ from qcore.traces._options import Options
 from qcore.traces._sources.text import Text
 
 _FORM = "text log"
-# Both are chosen, to bound the work on long lines.
+# These are chosen, to bound the work.
+_VOTERS = 20  # lines with a time that settle its form
 _REACH = 200  # characters of a line in which its time stands
 _MOST_COLUMNS = 40  # of words, and of keys
 
@@ -51,7 +52,9 @@ _TIMES = [
 _SEPARATORS = ",;|\t"
 _CELL_START = re.compile(rf"(?:^|[{_SEPARATORS}]) *[\"'\[]*(?:[A-Z][a-z]+,? )?$")
 _CELL_END = re.compile(rf"(?: [A-Z]{{3,5}}| \([^)]*\))?[\"'\]]* *(?:[{_SEPARATORS}]|$)")
-_LEVEL = re.compile(r"(?i)\W*(?:trace|debug|info|notice|warn|warning|error|fatal|critical)\W*")
+_LOGGED = re.compile(  # words that no table has for a label
+    r"(?i)\W*(?:trace|debug|info|notice|warn|warning|error|fatal|critical|get|post|put|head)\W*|/.*"
+)
 _PAIR = r'(?<![^\s,;\[({{])({})=(?:"([^"]*)"|([^\s,;\])}}]*))'
 
 
@@ -63,7 +66,7 @@ def time_pattern(lines: list[str]) -> re.Pattern[str] | None:
         first = min(found, key=lambda match: match.start(), default=None)
         return first.re if first else None
 
-    votes = Counter(filter(None, map(leading, lines)))
+    votes = Counter(itertools.islice(filter(None, map(leading, lines)), _VOTERS))
     return max(votes, key=votes.__getitem__, default=None)
 
 
@@ -110,7 +113,9 @@ def is_table(lines: list[str]) -> bool:
     if any(len(line.split()) == len(rows[0].split()) for line in above[-1:]):
         return any(map(_names_a_time, above[-1].split()))
     labels = [word for word in others[0] if not is_number(word)]
-    return plain and len(labels) < min(2, len(others[0])) and not any(map(_LEVEL.fullmatch, labels))
+    return (
+        plain and len(labels) < min(2, len(others[0])) and not any(map(_LOGGED.fullmatch, labels))
+    )
 
 
 def _names_a_time(title: str) -> bool:

@@ -23,6 +23,8 @@ from qcore.traces._formats.table import Declared, Rows, Table, Wanted
 from qcore.traces._sources.text import Text
 
 LEAD, TIME = -1, 0  # the word that is all before the time, and the time
+_COMPARED = 20  # lines that a last one without a line end is compared with; chosen
+_WORD = re.compile(rb'"(?:[^"\\]|\\.)*"(?!\S)|\S+')
 
 
 class Field(NamedTuple):
@@ -51,6 +53,7 @@ class WordLog:
     form: str
     fields: Mapping[str, Field]  # "time" is word 0 unless it is among them
     check: int = TIME  # a word that is a number or a dash on the line of every request
+    forgiving: bool = False  # whether a time will do without that, if no other word is wanted
     bracketed: bool = True  # whether the time is
     duration: str | None = "duration"
     ends: bool = False
@@ -94,6 +97,10 @@ class WordLog:
         for block in text:
             words = cut_words(block, sorted({self.check, *needed}), bracketed=self.bracketed)
             fits = words[self.check].start_with(b"0123456789+-")
+            if self.forgiving and needed == [TIME]:
+                fits |= words[TIME].filled()
+            if len(fits) and not block.endswith(b"\n"):
+                fits[-1] &= not _is_cut(block)
             lines: Any = pd.RangeIndex(top, top + len(fits))
             if not fits.all():
                 texts = block.split(b"\n")
@@ -104,6 +111,14 @@ class WordLog:
                 lines, words = lines[fits], {word: spans[fits] for word, spans in words.items()}
             top += len(fits)
             yield lines, words
+
+
+def _is_cut(block: bytes) -> bool:
+    """Tell whether the last line stops inside quotes, or has fewer words than those before it."""
+    lines = [line.split(b"] ", 1)[-1] for line in block.rsplit(b"\n", _COMPARED)[-_COMPARED:]]
+    *before, last = (_WORD.findall(line) for line in lines)
+    unclosed = any(word.startswith(b'"') and not word[1:].endswith(b'"') for word in last)
+    return unclosed or len(last) < min(map(len, before), default=0)
 
 
 def _cells(field: Field, words: dict[int, Spans], kinds: str, lines: Any) -> Cells:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,9 +14,11 @@ from qcore.traces._faults import UnreadableError, quote
 from qcore.traces._formats.table import BATCH, SAMPLE, Rows, Table, Wanted
 from qcore.traces._formats.tables.frames import series_cells
 from qcore.traces._ledger import Ledger
+from qcore.traces._sources.archives import Allowance
 from qcore.traces._sources.stream import Source
 
 _PARQUET, _ARROW_FILE, _ARROW_STREAM = b"PAR1", b"ARROW1\0\0", b"\xff\xff\xff\xff"
+_A_ROW = 8  # bytes that a row unpacks to at least: its time
 
 
 def recognises(head: bytes) -> bool:
@@ -52,6 +55,7 @@ def columnar_table(source: Source, top: int, ledger: Ledger) -> Table:
         with _guarded(form):
             if form == "Parquet":
                 parquet = pyarrow.parquet.ParquetFile(file)
+                Allowance(file.seek(0, io.SEEK_END)).check(_A_ROW * parquet.metadata.num_rows)
                 found = parquet.iter_batches(BATCH, columns=names, use_threads=False)
             elif head.startswith(_ARROW_FILE):
                 reader = pyarrow.ipc.open_file(file)

@@ -14,9 +14,9 @@ _JUDGED = 100  # cells that a column is judged by; chosen
 _MINUTES_A_DAY = 24 * 60
 _INTERVAL = re.compile(
     r"\s*(?P<date>.{6,30}?[ T])??"
-    r"(?P<start>(?P<h0>\d\d?):(?P<m0>\d\d)(?::\d\d)?)\s?(?P<half0>[AP]M)?"
-    r"(?P<dash>\s*(?:[-/~\N{EN DASH}\N{EM DASH}]|to|bis)\s*)(?P<end_date>.{6,30}?[ T])??"
-    r"(?P<h1>\d\d?):(?P<m1>\d\d)(?::\d\d)?\s?(?P<half1>[AP]M)?\s*",
+    r"(?P<h0>\d\d?)(?P<colon>:?)(?:(?P<m0>[0-5]\d)(?P<s0>:\d\d)?)?\s?(?P<half0>[AP]M)?"
+    r"(?P<dash>\s*(?:[-/~\N{EN DASH}\N{EM DASH}]|to|bis)\s*)(?(date)(?P<end_date>.{6,30}?[ T])??)"
+    r"(?P<h1>\d\d?)(?P=colon)(?:(?P<m1>[0-5]\d)(?::\d\d)?)?\s?(?P<half1>[AP]M)?\s*",
     re.IGNORECASE,
 )
 
@@ -43,24 +43,36 @@ def by_their_starts(table: Table) -> Table:
 
 
 def _are_intervals(cells: list[str]) -> bool:
-    matches = list(filter(None, (_INTERVAL.fullmatch(cell) for cell in cells if ":" in cell)))
+    matches = list(filter(None, map(_interval, cells)))
     if 2 * len(matches) <= len(cells):
         return False
     first = matches[0]
+    if all(re.fullmatch(r"(19|20)\d\d-\d{4}", match[0].strip()) for match in matches):
+        return False  # years
     if not first["date"] or first["end_date"] or first["dash"] not in ("-", " -"):
         return True
     # 2025-01-06 09:00-09:30 could have an offset from UTC. But an offset stays as the time moves
     # on, and the end of an interval moves with it.
-    ends = [60 * int(match["h1"]) + int(match["m1"]) for match in matches]
-    starts = [60 * int(match["h0"]) + int(match["m0"]) for match in matches]
+    ends = [60 * int(match["h1"]) + int(match["m1"] or 0) for match in matches]
+    starts = [60 * int(match["h0"]) + int(match["m0"] or 0) for match in matches]
     lengths = {(end - start) % _MINUTES_A_DAY for start, end in zip(starts, ends, strict=True)}
     return len(set(ends)) > (1 if len(lengths) == 1 else 2)
 
 
+def _interval(cell: str) -> re.Match[str] | None:
+    """Match 9:00-9:30, 0900-0930 or 9-10am, but no other pair of numbers."""
+    if (match := _INTERVAL.fullmatch(cell)) is None or max(int(match["h0"]), int(match["h1"])) > 24:
+        return None
+    minutes = match["m0"] and match["m1"]
+    packed = minutes and not match["date"] and len(match["h0"] + match["h1"]) == 4
+    return match if match["half1"] or (minutes and match["colon"]) or packed else None
+
+
 def _start(cell: str) -> str:
-    if (match := _INTERVAL.fullmatch(cell)) is None:
+    if (match := _interval(cell)) is None:
         return cell
     half = match["half0"] or match["half1"]
     if half and not match["half0"] and int(match["h0"]) % 12 > int(match["h1"]) % 12:
         half = "AM" if half.upper() == "PM" else "PM"  # 11:30-12:00 PM
-    return f"{match['date'] or ''}{match['start']}{f' {half}' if half else ''}"
+    clock = f"{match['h0']}:{match['m0'] or '00'}{match['s0'] or ''} {half or ''}"
+    return f"{match['date'] or ''}{clock.rstrip()}"

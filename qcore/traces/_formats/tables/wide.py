@@ -26,8 +26,10 @@ _TOTAL = re.compile(r"(?i)\s*(?:grand )?(?:totals?|sum)\s*")
 
 def moments(titles: Sequence[str]) -> range | None:
     """The columns of a header that, after some labels, are times or count up from 0 or 1."""
-    titles = [title.strip() for title in titles]
-    end = len(titles) - bool(titles and _TOTAL.fullmatch(titles[-1]))
+    titles = list(map(_bare, titles))
+    end = len(titles)
+    while end and (titles[end - 1] in ("", f"column{end}") or _TOTAL.fullmatch(titles[end - 1])):
+        end -= 1
     start = next((at for at, title in enumerate(titles) if type_of(title) in (NUMBER, TIME)), end)
     run = titles[start:end]
     if len(run) < _FEWEST or not start:
@@ -39,6 +41,10 @@ def moments(titles: Sequence[str]) -> range | None:
     return range(start, end) if fits else None
 
 
+def _bare(title: str) -> str:
+    return re.sub(r"(?i)^min(?:ute)?[ _]?(?=\d+$)", "", title.strip())
+
+
 def lengthened(table: Table, options: Options) -> Table | None:
     """A wide table as one with a row for each moment, which adds up its series."""
     run = moments(table.names) if table.sample and table.sample[0] else None
@@ -46,7 +52,7 @@ def lengthened(table: Table, options: Options) -> Table | None:
         return None
     if any(column_type(table.sample[at][:_FEWEST]) == TIME for at in run):
         return None
-    titles = [table.names[at] for at in run]
+    titles = [_bare(table.names[at]) for at in run]
     style = style_of(titles[0])
     dated = [at for at in range(run.start) if column_type(table.sample[at]) == TIME]
     day = dated[0] if dated and (style is None or style.zone == NO_DATE) else None
