@@ -7,6 +7,9 @@
 
 /* Lane j of the result is lane j ^ step of x. Compilers make one shuffle of it. */
 INLINE vec vswap(vec x, int step) {
+#if defined(__AVX2__) && WIDTH == 4
+    if (step == 2) return _mm256_permute2f128_pd(x, x, 1); /* twice as quick as their choice */
+#endif
     vec swapped = x;
     for (int j = 0; j < WIDTH; j++) swapped[j] = x[j ^ step];
     return swapped;
@@ -26,6 +29,21 @@ INLINE vec sum_lanes(vec x) {
     return x;
 }
 
+/* Vector v of a row of at most 32 numbers, which is 1 at place k and 0 elsewhere. */
+INLINE vec unit(int64_t k, int64_t v) {
+    static const double one[64] = {[31] = 1};
+    return vload(one + 31 - k + v * WIDTH);
+}
+
+/* The larger of two, with no branch to mispredict. */
+INLINE double later(double a, double b) {
+#if defined(__x86_64__)
+    return _mm_max_sd(_mm_set1_pd(a), _mm_set1_pd(b))[0];
+#else
+    return a > b ? a : b;
+#endif
+}
+
 INLINE double lane(vec x, int j) { return x[j]; }
 INLINE uint64_t lane_bits(mask m) { return vbits(m); }
 INLINE int64_t lowest_bit(uint64_t bits) { return __builtin_ctzll(bits); }
@@ -35,5 +53,9 @@ INLINE int64_t bits_of(double x) {
     __builtin_memcpy(&bits, &x, sizeof bits);
     return bits;
 }
+
+/* Cython has no word for it, and the kernels' small functions must become one loop. */
+#undef CYTHON_INLINE
+#define CYTHON_INLINE inline __attribute__((always_inline))
 
 #endif

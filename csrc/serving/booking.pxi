@@ -4,33 +4,42 @@
 # in advance. So the attempt is booked as it arrives: its outcome is settled at once, and only its
 # departure, which the balancer's counts need, is kept for later.
 
-cdef inline void hold(Pool *p, int64_t k, double now, double until) noexcept nogil:
+cdef inline uint64_t file_departure(Pool *p, uint64_t taken, Entry entry) noexcept nogil:
+    """Put it into a vacant slot of the table, and return the slots that are now taken."""
+    cdef int64_t slot = lowest_bit(~taken)
+    p.now.slot_time[slot], p.now.slot_server[slot] = entry.time, entry.tag
+    return taken | (taken + 1)
+
+
+cdef inline uint64_t due_slots(const Pool *p, uint64_t taken, double now) noexcept nogil:
+    cdef uint64_t due = 0
     cdef int64_t slot
+    for slot from 0 <= slot < SLOTS // 2 by WIDTH:
+        due |= lane_bits(vless_equal(vload(&p.now.slot_time[slot]), vsplat(now))) << slot
+    if taken >> (SLOTS // 2):
+        for slot from SLOTS // 2 <= slot < SLOTS by WIDTH:
+            due |= lane_bits(vless_equal(vload(&p.now.slot_time[slot]), vsplat(now))) << slot
+    return due & taken
+
+
+cdef inline void hold(Pool *p, int64_t k, double now, double until) noexcept nogil:
     count(p, k, 1, now)
-    if p.now.vacant:
-        slot = lowest_bit(p.now.vacant)
-        p.now.vacant &= p.now.vacant - 1
-        p.now.taken |= 1ULL << slot
-        p.now.slot_time[slot], p.now.slot_server[slot] = until, k
+    if p.tabled and p.now.taken != FULL_TABLE:
+        p.now.taken = file_departure(p, p.now.taken, Entry(until, k))
     else:
         push(&p.now.departures, until, k)
 
 
 cdef inline void release(Pool *p, double now) noexcept nogil:
     """Let all depart that are due."""
-    cdef uint64_t due = 0
+    cdef uint64_t due = due_slots(p, p.now.taken, now) if p.tabled else 0
     cdef int64_t slot
     cdef Entry entry
-    if p.now.taken:
-        for slot from 0 <= slot < SLOTS by WIDTH:
-            due |= lane_bits(vless_equal(vload(&p.now.slot_time[slot]), vsplat(now))) << slot
-        due &= p.now.taken
-        p.now.taken ^= due
-        p.now.vacant |= due
-        while due:
-            slot = lowest_bit(due)
-            due &= due - 1
-            count(p, p.now.slot_server[slot], -1, p.now.slot_time[slot])
+    p.now.taken ^= due
+    while due:
+        slot = lowest_bit(due)
+        due &= due - 1
+        count(p, p.now.slot_server[slot], -1, p.now.slot_time[slot])
     while first_time(&p.now.departures) <= now:
         entry = pop(&p.now.departures)
         count(p, entry.tag, -1, entry.time)
@@ -43,8 +52,8 @@ cdef inline void book(Pool *p, const Request *r, int64_t k, double now, double s
     cdef double *places = p.places + s.first_place
     cdef double service = r.work / s.speed, given_up = now + p.timeout, end
     if s.places:
-        start = max(start, places[0])
-    add(p, r, CROWDED, start > now)
+        start = later(start, places[0])
+    add(p, r, CROWDED, bits_of(start - now) != 0)
     if leaves < start and leaves < s.doom:
         hold(p, k, now, leaves)
         fail(p, r, ABANDONED, k, start, leaves)

@@ -10,11 +10,12 @@ from libc.stdint cimport int64_t, uint64_t
 from libc.stdlib cimport qsort
 from libc.string cimport memset
 
-from across cimport bits_of, lane, lane_bits, least_lane, lowest_bit, most_lane, sum_lanes
+from across cimport (bits_of, lane, lane_bits, later, least_lane, lowest_bit, most_lane, sum_lanes,
+                     unit)
 from elementary cimport own_log
 from generator cimport to_index, to_uniform
-from lanes cimport (WIDTH, mask, vboth, vec, vequal, vkeep, vless_equal, vload, vmax, vmin, vselect,
-                    vsplat, vstore)
+from lanes cimport (WIDTH, as_bits, as_vec, mask, usplat, ustore, vboth, vec, vequal, vkeep, vless,
+                    vless_equal, vload, vmax, vmin, vselect, vsplat, vstore)
 from program cimport Program, Rows, program_of
 
 import numpy as np
@@ -27,13 +28,11 @@ include "booking.pxi"
 include "sharing.pxi"
 include "crashes.pxi"
 include "policies.pxi"
+include "sprint.pxi"
 
 # Why `advance` returned.
 cpdef enum:
     FED, PAUSED, NEEDS_DRAWS, NEEDS_ROOM
-
-cdef enum:
-    SMALL = 32  # servers that are compared in vectors. Fitted: the tournament draws level near 64
 
 
 cdef inline bint balance(Pool *p, const Request *r, double now, double leaves) except -1 nogil:
@@ -99,50 +98,57 @@ cdef inline bint attempt(Pool *p, const Request *r, double now) except -1 nogil:
     return True
 
 
-cdef int64_t run(Pool *p, const double *times, const double *work, const int64_t *parts,
+cdef int64_t run(Pool *p, const double *times, const double *work, const int64_t *ends,
                  int64_t part, int64_t *fed, int64_t size, bint drain,
                  int64_t steps) except -1 nogil:
+    """The arrivals before ends[0] go to `part`, those before ends[1] to the next, and so on."""
     cdef Request r
     cdef double now
-    cdef bint again
-    cdef int64_t i = fed[0], record = 0, _step, room, status = PAUSED
-    while steps and status == PAUSED:
+    cdef bint again, sprints = can_sprint(p)
+    cdef int64_t i = fed[0], record = 0, taken, calm = 0, status = PAUSED
+    while steps > 0:
         # A step adds at most one entry to each heap, and two records.
-        room = p.capacity - max(p.now.departures.size, p.now.waiting.size, p.now.records + 1)
-        if room < p.capacity // 8:
+        if max(p.now.departures.size, p.now.waiting.size, p.now.records) + 3 >= p.capacity:
             status = NEEDS_ROOM
             break
-        room = min(room // 2, steps)
-        steps -= room
-        for _step in range(room):
-            if i == size and not (drain and p.now.unsettled):
-                status = FED
-                break
-            now = times[i] if i < size else INFINITY
-            again = first_time(&p.now.retries) <= now
+        if i == size and not (drain and p.now.unsettled):
+            status = FED
+            break
+        while i < size and i >= ends[0]:
+            ends, part = ends + 1, part + 1
+        steps, calm = steps - 1, calm + 1
+        if sprints and calm > 0 and i < size and not p.now.departures.size:
+            taken = sprint(p, times + i, work + i, min(ends[0] - i, <int64_t> LEDGER), part)
+            i, steps = i + taken, steps - taken
+            if taken < SHORT_SPRINT:
+                calm = -SHORT_SPRINT
+            if taken:
+                continue
+        now = times[i] if i < size else INFINITY
+        again = first_time(&p.now.retries) <= now
+        if again:
+            now = first_time(&p.now.retries)
+        if p.clocks.nodes[1].time <= now and p.clocks.nodes[1].time < INFINITY:
+            if ring(p):
+                continue
+            status = NEEDS_DRAWS
+            break
+        if again:
+            record = pop(&p.now.retries).tag & ((1 << RECORD_BITS) - 1)
+            r = p.records[record].request
+        else:
+            r = Request(p.now.arrived, part, now, work[i], 0, -1)
+        if not attempt(p, &r, now):
             if again:
-                now = first_time(&p.now.retries)
-            if p.clocks.nodes[1].time <= now and p.clocks.nodes[1].time < INFINITY:
-                if ring(p):
-                    continue
-                status = NEEDS_DRAWS
-                break
-            if again:
-                record = pop(&p.now.retries).tag & ((1 << RECORD_BITS) - 1)
-                r = p.records[record].request
-            else:
-                r = Request(p.now.arrived, part if parts == NULL else parts[i], now, work[i], 0, -1)
-            if not attempt(p, &r, now):
-                if again:
-                    push(&p.now.retries, now, r.number << RECORD_BITS | record)
-                status = NEEDS_DRAWS
-                break
-            if again:
-                give_back(p, record)
-            else:
-                i += 1
-                p.now.arrived += 1
-                p.now.unsettled += r.part != 0
+                push(&p.now.retries, now, r.number << RECORD_BITS | record)
+            status = NEEDS_DRAWS
+            break
+        if again:
+            give_back(p, record)
+        else:
+            i += 1
+            p.now.arrived += 1
+            p.now.unsettled += part != 0
     fed[0] = i
     return status
 
@@ -150,6 +156,7 @@ cdef int64_t run(Pool *p, const double *times, const double *work, const int64_t
 cdef int open_pool(Pool *p, setup, dict state) except -1:
     p.now = (<Scalars *> address(state["scalars"]))[0]
     p.kind, p.size, p.capacity = setup.kind, len(setup.servers), len(state["records"])
+    p.tabled = p.size <= SMALL and p.kind != CENTRAL
     p.specs, p.servers = <Spec *> address(setup.servers), <Server *> address(state["servers"])
     p.places, p.records = <double *> address(state["places"]), <Record *> address(state["records"])
     p.now.departures.entries = <Entry *> address(state["heaps"])
@@ -234,8 +241,6 @@ def empty(setup, dict state, const double[:, ::1] down):
     p.ranking.nodes = nodes
     if planted:
         plant(&p.ranking)
-    if size <= SMALL and kind != CENTRAL:
-        p.now.vacant = (1ULL << SLOTS) - 1
     for k in range(down.shape[0]):
         crash(&p, <int64_t> down[k, 0], down[k, 1], down[k, 2])
     close_pool(&p, state)
@@ -255,10 +260,10 @@ def advance(setup, dict state, dict tally, dict batch, bint drain, int64_t steps
     p.score = NULL if machine is None else program_of(machine)
     cdef const double *times = <double *> address(batch["times"])
     cdef const double *work = <double *> address(batch["work"])
-    cdef const int64_t *parts = <int64_t *> address(batch["parts"])
+    cdef const int64_t *ends = <int64_t *> address(batch["ends"])
     cdef int64_t status, part = batch["part"], size = len(batch["times"]), fed = batch["fed"]
     with nogil:
-        status = run(&p, times, work, parts, part, &fed, size, drain, steps)
+        status = run(&p, times, work, ends, part, &fed, size, drain, steps)
     close_pool(&p, state)
     batch["fed"] = fed
     return status
@@ -268,3 +273,12 @@ def census(dict state):
     """The measured requests without an outcome, the crashes so far, and the last outcome's time."""
     cdef Scalars *now = <Scalars *> address(state["scalars"])
     return now.unsettled, now.crashes, now.last_end
+
+
+def accumulate(double[::1] gaps, double time):
+    """Turn the gaps that follow `time` into times, in place. NumPy takes four times as long."""
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(gaps.shape[0]):
+            time += gaps[i]
+            gaps[i] = time

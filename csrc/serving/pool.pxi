@@ -1,4 +1,4 @@
-# The records of a pool, and what becomes of a request. Every field has 8 bytes.
+# The records of a pool, and what becomes of a request. Every stored field has 8 bytes.
 
 # How a server is chosen. `Policy._kind` names one.
 cpdef enum:
@@ -6,8 +6,13 @@ cpdef enum:
     SOONEST, SCORE
 
 cdef enum:
+    SMALL = 32  # chosen: so many servers are compared in vectors, and more in a tournament
+    JOURNAL = 6  # columns
     SLOTS = 32  # departures that a small pool keeps in a table, beside the heap
     RECORD_BITS = 24  # a retry's tag is its request's number, then so many bits for its record
+
+cdef extern from *:
+    const uint64_t FULL_TABLE "UINT32_MAX"  # a bit for each of the SLOTS
 
 ctypedef struct Spec:  # a row of `Setup.servers`
     double speed
@@ -71,8 +76,7 @@ ctypedef struct Scalars:
     double ahead  # how far the servers of a central queue have run
     double deadline  # the latest that has won
     double last_end
-    uint64_t vacant  # a bit for each slot of the table
-    uint64_t taken
+    uint64_t taken  # a bit for each slot of the table
     double slot_time[SLOTS]
     int64_t slot_server[SLOTS]
 
@@ -80,6 +84,7 @@ ctypedef struct Pool:
     Scalars now
     int64_t kind
     int64_t size
+    bint tabled  # whether departures use the table
     const Spec *specs
     Server *servers
     double *places
@@ -111,7 +116,7 @@ ctypedef struct Pool:
     Program *score
     double *scratch
     Tally tally
-    double *journal  # NULL, or for each request: start, end, latency, server, attempts, outcome
+    double *journal  # NULL, or a row for each request
 
 
 cdef inline uint64_t split_mix(uint64_t key, uint64_t index) noexcept nogil:
@@ -165,16 +170,26 @@ cdef inline void add_busy(Pool *p, const Request *r, int64_t k, double time) noe
     p.tally.busy[r.part * p.size + k] += time
 
 
+cdef inline void write_row(double *row, double start, double end, double latency, int64_t server,
+                           int64_t attempts, int64_t outcome) noexcept nogil:
+    row[0], row[1], row[2], row[3], row[4], row[5] = start, end, latency, server, attempts, outcome
+
+
 cdef inline void settle(Pool *p, const Request *r, int64_t outcome, int64_t server, double start,
                         double end, double latency) noexcept nogil:
-    cdef double *row
     add(p, r, outcome, 1)
     p.now.unsettled -= r.part != 0
     p.now.last_end = max(p.now.last_end, end)
     if p.journal != NULL:
-        row = p.journal + 6 * r.number
-        row[0], row[1], row[2] = start, end, latency
-        row[3], row[4], row[5] = server, r.retries + 1, outcome
+        write_row(p.journal + JOURNAL * r.number, start, end, latency, server, r.retries + 1,
+                  outcome)
+
+
+cdef inline int64_t cell_of(int64_t base, double delay) noexcept nogil:
+    """As `store_cells`, for one delay."""
+    cdef int64_t bits = bits_of(delay), cell = ((bits - 1) >> CELL_SHIFT) - base
+    cdef int64_t first = bits > 0, last = CELLS - 1
+    return min(max(cell, first), last)
 
 
 cdef inline void serve(Pool *p, const Request *r, int64_t server, double start, double service,
@@ -183,19 +198,13 @@ cdef inline void serve(Pool *p, const Request *r, int64_t server, double start, 
     cdef double wait = start - r.born, latency = wait + service
     cdef Tally *t = &p.tally
     cdef int64_t cell = cell_of(t.base, latency), wait_cell = cell_of(t.base, wait)
-    cdef int64_t *coarse
     settle(p, r, SERVED, server, start, end, latency)
     add(p, r, LATENCY, latency)
     add(p, r, WAIT, wait)
     if r.part:
         t.latency[cell] += 1
         t.wait[wait_cell] += 1
-        if t.marks != NULL:
-            t.atoms[cell] += t.marks[cell] == latency
-        if t.blocks != NULL:
-            coarse = t.blocks + 2 * COARSE_CELLS * r.part
-            coarse[cell >> COARSE_BITS] += 1
-            coarse[COARSE_CELLS + (wait_cell >> COARSE_BITS)] += 1
+        count_details(t, r.part, latency, cell, wait_cell)
 
 
 cdef void fail(Pool *p, const Request *r, int64_t outcome, int64_t server, double start,

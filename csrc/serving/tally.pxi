@@ -12,6 +12,9 @@ cpdef enum:
 cdef enum:
     CELL_SHIFT = 52 - CELL_BITS
     COARSE_CELLS = CELLS >> COARSE_BITS
+    LEDGER = 512  # chosen: with its cells, a ledger takes most of the first-level cache
+    SUMS = 8  # that run side by side, on every instruction set
+    SUM_VECTORS = SUMS // WIDTH
 
 # The columns of the sums. The first five are the outcomes.
 cpdef enum:
@@ -28,6 +31,12 @@ ctypedef struct Tally:
     int64_t *blocks  # NULL, or coarse cells: (part, latency or wait, cell)
     double *sums  # (part, column)
     double *busy  # (part, server): the time that places were in use
+
+# Requests that were served at their first attempt. Counting them in bulk overlaps the cache misses.
+ctypedef struct Ledger:
+    double wait[LEDGER]
+    double service[LEDGER]
+    int64_t owner[LEDGER]  # the index under which its service counts as busy time
 
 
 cdef inline void *address(array) except? NULL:
@@ -48,7 +57,65 @@ cdef int open_tally(Tally *t, grid, dict tally) except -1:
     return 0
 
 
-cdef inline int64_t cell_of(int64_t base, double delay) noexcept nogil:
-    cdef int64_t bits = bits_of(delay), cell = ((bits - 1) >> CELL_SHIFT) - base
-    cdef int64_t first = bits > 0, last = CELLS - 1
-    return min(max(cell, first), last)
+cdef inline vec cell_edge(int64_t cell) noexcept nogil:
+    """The upper one, from the cell's leading bits."""
+    return as_vec(usplat((cell + 1) << CELL_SHIFT))
+
+
+cdef inline void store_cells(int64_t *cells, int64_t base, vec delays) noexcept nogil:
+    cdef vec least = vkeep(vless(vsplat(0), delays), cell_edge(base + 1))
+    delays = vmin(vmax(vmax(delays, cell_edge(base)), least), cell_edge(base + CELLS - 1))
+    ustore(cells, (as_bits(delays) - usplat((base << CELL_SHIFT) + 1)) >> <uint64_t> CELL_SHIFT)
+
+
+cdef inline void count_details(const Tally *t, int64_t part, double latency, int64_t cell,
+                               int64_t wait_cell) noexcept nogil:
+    cdef int64_t *coarse
+    if t.marks != NULL:
+        t.atoms[cell] += t.marks[cell] == latency
+    if t.blocks != NULL:
+        coarse = t.blocks + 2 * COARSE_CELLS * part
+        coarse[cell >> COARSE_BITS] += 1
+        coarse[COARSE_CELLS + (wait_cell >> COARSE_BITS)] += 1
+
+
+cdef void count_served(const Tally *t, int64_t part, Ledger *ledger, int64_t size,
+                       double *busy) noexcept nogil:
+    cdef int64_t cells[LEDGER]
+    cdef int64_t wait_cells[LEDGER]
+    cdef vec waits[SUM_VECTORS]
+    cdef vec latencies[SUM_VECTORS]
+    cdef double lanes[2 * SUMS]
+    cdef vec wait, latency
+    cdef int64_t *latency_counts = t.latency
+    cdef int64_t *wait_counts = t.wait
+    cdef double *sums = t.sums + part * COLUMNS
+    cdef int64_t i, v, base = t.base, unhindered = wait_counts[0]
+    sums[<int> SERVED] += size
+    if not part:
+        return
+    for i in range(size, (size + SUMS - 1) // SUMS * SUMS):
+        ledger.wait[i] = ledger.service[i] = 0
+    for v in range(SUM_VECTORS):
+        waits[v] = latencies[v] = vsplat(0)
+    for i from 0 <= i < size by SUMS:
+        for v in range(SUM_VECTORS):
+            wait = vload(&ledger.wait[i + v * WIDTH])
+            latency = wait + vload(&ledger.service[i + v * WIDTH])
+            waits[v], latencies[v] = waits[v] + wait, latencies[v] + latency
+            store_cells(&cells[i + v * WIDTH], base, latency)
+            store_cells(&wait_cells[i + v * WIDTH], base, wait)
+    for i in range(size):
+        latency_counts[cells[i]] += 1
+        wait_counts[wait_cells[i]] += 1
+        busy[ledger.owner[i]] += ledger.service[i]
+    if t.marks != NULL or t.blocks != NULL:
+        for i in range(size):
+            count_details(t, part, ledger.wait[i] + ledger.service[i], cells[i], wait_cells[i])
+    for v in range(SUM_VECTORS):
+        vstore(&lanes[v * WIDTH], waits[v])
+        vstore(&lanes[SUMS + v * WIDTH], latencies[v])
+    for i in range(SUMS):
+        sums[<int> WAIT] += lanes[i]
+        sums[<int> LATENCY] += lanes[SUMS + i]
+    sums[<int> CROWDED] += size - (wait_counts[0] - unhindered)

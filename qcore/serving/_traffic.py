@@ -8,6 +8,7 @@ from typing import NotRequired, TypedDict
 import numpy as np
 
 from qcore import _checks as check
+from qcore._kernels.serving import events
 from qcore._stats.laws import Constant, Exponential, Law, Poisson, as_law, is_law
 from qcore._stats.modulated import Modulated
 from qcore._stats.samplers import Samplers
@@ -77,9 +78,9 @@ class Renewal(Traffic):
         return gaps if self._growth == 1 else gaps / self._growth
 
     def _next(self, cursor: Cursor, size: int) -> Floats:
-        gaps = self.gaps(cursor, size)
-        gaps[0] += cursor["time"]
-        return np.cumsum(gaps, out=gaps)
+        times = self.gaps(cursor, size)
+        events.accumulate(times, cursor["time"])
+        return times
 
 
 class Logged(Traffic):

@@ -182,7 +182,7 @@ BURST = Requests(np.append(np.arange(4000.0), np.linspace(100, 101, 100)))
         (System(0.8, Server(mtbf=100, repair=50), 1), CentralQueue(), "between crashes"),
         (System(0.7, Server(), Exponential(1), timeout=6, retries=2), CentralQueue(), "storm"),
         (System(7, [Server()] * 10, Exponential(1), timeout=4, retries=3), RoundRobin(), "storm"),
-        (System(Requests(np.zeros(10**6)), Server(), 1), RoundRobin(), "attempts piled up"),
+        (System(Requests(np.zeros(2**20 + 99)), Server(), 1), RoundRobin(), "attempts piled up"),
     ],
 )
 def test_an_overloaded_pool_says_so_whatever_the_budget(system, policy, message):

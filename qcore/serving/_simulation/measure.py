@@ -175,11 +175,7 @@ class Passes(_Events):
         run = state["run"]
         if state["hungry"]:
             batch = self.pool.load(run, BATCH, 1)
-            if len(self.cuts):
-                sizes = np.diff(
-                    np.searchsorted(batch["times"], np.concatenate([[0], self.cuts, [math.inf]]))
-                )
-                batch["parts"] = np.repeat(np.arange(1, len(sizes) + 1), sizes)
+            batch["ends"] = np.searchsorted(batch["times"], np.append(self.cuts, math.inf))
         ended = not len(run["batch"]["times"])
         state["hungry"] = self.pool.feed(run, state["tally"], drain=ended)
         if ended and state["hungry"]:

@@ -22,7 +22,7 @@ MOST_HELD = 2**20
 _REPAIRS = 256  # chosen: draws in stock for each law of repairs
 # The streams of one run. Each has its own, so that runs that differ share what they can.
 TRAFFIC, WORK, KEYS, START, STOCK = range(5)
-_NO_PARTS, _NO_JOURNAL = np.empty(0, np.int64), np.empty(0)
+_NO_ENDS, _NO_JOURNAL = np.empty(0, np.int64), np.empty(0)
 
 
 class Causes(NamedTuple):
@@ -52,8 +52,8 @@ class Setup(NamedTuple):
 class Batch(TypedDict):
     times: Floats
     work: Floats
-    parts: Ints  # the part of the tally that each goes to; if empty, all go to `part`
-    part: int
+    part: int  # of the tally, for the requests before ends[0]; then come the next parts
+    ends: Ints
     fed: int
 
 
@@ -116,7 +116,7 @@ class Pool:
             "address": list(address),
             "cursor": self.system._traffic.start(*address, TRAFFIC),
             "work": generator_state(*address, WORK),
-            "batch": Batch(times=nothing, work=nothing, parts=_NO_PARTS, part=0, fed=0),
+            "batch": Batch(times=nothing, work=nothing, part=0, ends=_NO_ENDS, fed=0),
             "keys": generator_state(*address, KEYS)[:2].tolist(),
             "stock": np.zeros(sum(self._depths)),
             "rows": np.column_stack([ends, ends]),
@@ -148,7 +148,7 @@ class Pool:
             work = system._logged_work[first : first + len(times)]
         elif system._sampler is not None and len(times):
             work = system._sampler.draw(run["work"], 0, len(times))
-        run["batch"] = Batch(times=times, work=work, parts=_NO_PARTS, part=part, fed=0)
+        run["batch"] = Batch(times=times, work=work, part=part, ends=np.array([len(times)], np.int64), fed=0)
         return run["batch"]
 
     def feed(
@@ -181,7 +181,7 @@ class Pool:
     def _make_room(self, run: Run) -> None:
         capacity = len(run["records"])
         if capacity >= max(MOST_HELD, 2 * self.system._places.sum()):
-            raise FloodError(f"more than {capacity * 7 // 8:,} attempts piled up")
+            raise FloodError(f"about {capacity:,} attempts piled up")
         run["records"] = np.pad(run["records"], ((0, capacity), (0, 0)))
         run["heaps"] = np.pad(run["heaps"], ((0, 0), (0, capacity), (0, 0)))
 
