@@ -31,7 +31,7 @@ if __name__ == "__main__":
     folder.mkdir(parents=True, exist_ok=True)
     log, page = folder / "synthetic-requests.csv", folder / "report.png"
     write_log(log)
-    command = ["route", str(log), "--slot", "1s", "--service", "3,5,8", "--mtbf", "10m,2m,40s"]
+    command = ["route", str(log), "--service", "3/s,5/s,8/s", "--mtbf", "10m,2m,40s"]
     command += ["--seed", "1", *(["--plot", str(page)] if find_spec("matplotlib") else [])]
     print("This log is synthetic: an hour of generated requests, calm with sudden bursts.")
     print(f"\n$ qcore {shlex.join(command)}\n", flush=True)

@@ -171,4 +171,11 @@ def test_coverage_of_other_traffic(record, case):
         }
         assert covered >= 0.88
         assert width < 2
+    # `qcore route` prints a lower end that is as many times below as the upper is above.
+    shares, highs = np.array(
+        [(r.drop_fraction.mean, r.drop_fraction.interval()[1]) for r in reports]
+    ).T
+    printed = np.mean(abs(np.log(truth.drop_fraction.mean / shares)) < np.log(highs / shares))
+    row["printed range covered"] = f"{printed:.1%}"
+    assert printed >= 0.88
     record("Routing: coverage of the range for other traffic, 400 traces", row)

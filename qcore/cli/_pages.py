@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".webp")
-_WIDTH, _MARGIN = 8.0, 0.5  # inches
+_WIDTH, _MARGIN, _GAP = 8.0, 0.5, 0.25  # inches
 
 
 def check_target(name: str, source: str) -> None:
@@ -43,7 +43,7 @@ class _Page:
         self._figure = Figure()
         self._depth = _MARGIN
         self._texts: list[tuple[float, float, str, dict[str, Any]]] = []
-        self._charts: list[tuple[Axes, float, float, float]] = []
+        self._charts: list[tuple[Axes, float, float, float, float]] = []
 
     def write(self, text: str, size: float, *, label: str = "", **style: Any) -> None:
         left = _MARGIN + (0.9 if label else 0)
@@ -59,11 +59,18 @@ class _Page:
         self._depth += inches
 
     def chart(self, height: float, left: float) -> Axes:
-        ax = self._figure.add_axes((0, 0, 1, 1))
-        ax.spines[["top", "right"]].set_visible(False)
-        self._charts.append((ax, _MARGIN + left, self._depth + height, height))
+        return self.charts(height, left, 1)[0]
+
+    def charts(self, height: float, left: float, count: int) -> list[Axes]:
+        """So many, side by side."""
+        step, row = (_WIDTH - 2 * _MARGIN - left + _GAP) / count, []
+        for place in range(count):
+            row.append(ax := self._figure.add_axes((0, 0, 1, 1)))
+            ax.spines[["top", "right"]].set_visible(False)
+            corner = _MARGIN + left + place * step, self._depth + height
+            self._charts.append((ax, *corner, step - _GAP, height))
         self._depth += height + 0.75
-        return ax
+        return row
 
     def facts(self, rows: list[tuple[str, str]], notes: list[str]) -> None:
         for label, text in rows:
@@ -78,8 +85,7 @@ class _Page:
         for left, depth, text, style in self._texts:
             x, y = left / _WIDTH, 1 - depth / length
             self._figure.text(x, y, text, parse_math=False, usetex=False, **style)
-        for ax, left, bottom, height in self._charts:
-            width = _WIDTH - _MARGIN - left
+        for ax, left, bottom, width, height in self._charts:
             ax.set_position((left / _WIDTH, 1 - bottom / length, width / _WIDTH, height / length))
         picture = io.BytesIO()  # so that a failure to draw leaves an older picture whole
         self._figure.savefig(picture, format=Path(name).suffix[1:].lower(), dpi=150)
@@ -117,13 +123,27 @@ def route_page(
     page = _titled("How to route", trace)
     page.write(advice.text, 10)
     page.skip(0.2)
-    rates = {one.label + ("" if one.stable else "\N{DAGGER}"): one.drop_rate for one in outcomes}
-    ax = plot.policies(rates, ax=page.chart(1.9, 1.3))
-    for bar, outcome in zip(ax.patches, outcomes, strict=True):
+    named = {one.label + ("" if one.stable else "\N{DAGGER}"): one for one in outcomes}
+    drops, waits, loads = page.charts(1.9, 1.3, 3)
+    shares = [100 * one.drop_fraction.mean for one in outcomes]
+    ranges = [[100 * end for end in one.traffic_interval] for one in outcomes]
+    plot._bars(drops, shares, ranges)
+    drops.set_yticks(range(len(named)), list(named))
+    drops.set_ylim(len(named) - 0.5, -0.5)
+    plot.policies({name: one.wait for name, one in named.items()}, field="wait", ax=waits)
+    plot.policies({name: one.load for name, one in named.items()}, field="load", ax=loads)
+    drops.set_xlabel("% dropped, with the\nrange on other traffic")
+    waits.set_xlabel("mean wait in seconds")
+    for ax in waits, loads:
+        ax.tick_params(labelleft=False)
+    for row, outcome in enumerate(outcomes):
         if outcome.name == advice.policy:
-            bar.set_facecolor(plot._ORANGE)
-            bar.set_label("recommended")
-            ax.legend(loc="lower right", bbox_to_anchor=(1, 0.97), frameon=False, fontsize="small")
+            for ax in drops, waits:
+                ax.patches[row].set_facecolor(plot._ORANGE)
+            drops.patches[row].set_label("recommended")
+            drops.legend(
+                loc="lower left", bbox_to_anchor=(0, 0.97), frameon=False, fontsize="small"
+            )
     plot.trace(trace, ax=page.chart(1.9, 1.3))
     if not all(outcome.stable for outcome in outcomes):
         notes = ["\N{DAGGER} A backlog grows without end, which the drop rate hides.", *notes]

@@ -12,7 +12,7 @@ from qcore.traces._options import DEFAULT_GAPS
 
 _EXAMPLES = """examples:
   qcore trace requests.csv --slot 1s
-  qcore route requests.csv --slot 1s --service 2,4,8 --failure 0.002,0.01,0.03
+  qcore route requests.csv --service 2/s,4/s,8/s --mtbf 8m,100s,33s
   qcore route --help"""
 _TRACE_EXAMPLES = """examples:
   qcore trace access.log.gz --slot 1min --plot traffic.png
@@ -21,7 +21,7 @@ _TRACE_EXAMPLES = """examples:
   cat app.jsonl | qcore trace - --unit ms --json"""
 _ROUTE_EXAMPLES = """examples:
   qcore route requests.csv --slot 1s --service 2,4,8 --failure 0.002,0.01,0.03
-  qcore route requests.csv --slot 1s --service 2,4,8 --mtbf 8m,100s,33s --plot report.pdf
+  qcore route requests.csv --service 2/s,4/s,8/s --mtbf 8m,100s,33s --max-wait 2s --plot report.pdf
   qcore route counts.xlsx --service 40,40,90 --mtbf 6h --service-law poisson --seed 1 --json"""
 
 
@@ -40,8 +40,28 @@ def _number(text: str, low: float, high: float, expected: str) -> float:
     return value
 
 
-def _work(text: str) -> float:
-    return _number(text, 0, math.inf, "an amount of work, at least 0")
+def _service(text: str) -> _route.Service:
+    amount, per, unit = text.partition("/")
+    work = _number(amount, 0, math.inf, "an amount of work, at least 0")
+    if not per:
+        return _route.Service(work, None)
+    try:
+        return _route.Service(
+            work, seconds(unit if unit[:1].isdigit() else f"1{unit or '?'}", "it")
+        )
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text.strip()!r} is not a rate such as 2/s, 300/min or 5/100ms"
+        ) from None
+
+
+def _wait(text: str) -> float:
+    try:
+        return seconds(text, "it")
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text.strip()!r} is not a length of time such as 2s or 500ms"
+        ) from None
 
 
 def _probability(text: str) -> float:
@@ -75,7 +95,7 @@ def _workers(text: str) -> int:
     return int(text)
 
 
-def _list_of(item: Callable[[str], float]) -> Callable[[str], list[float]]:
+def _list_of(item: Callable[[str], object]) -> Callable[[str], list[object]]:
     return lambda text: [item(part) for part in text.split(",")]
 
 
@@ -120,9 +140,10 @@ def _add_servers(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--service",
         required=True,
-        type=_list_of(_work),
+        type=_list_of(_service),
         metavar="LIST",
-        help="the work that each server can do in a slot, such as 2,4,8",
+        help="each server's rate, such as 2/s,4/s,8/s, which lets qcore pick the slot; "
+        "or the work that it can do in a slot, such as 2,4,8",
     )
     failures = group.add_mutually_exclusive_group(required=True)
     failures.add_argument(
@@ -143,6 +164,9 @@ def _add_servers(parser: argparse.ArgumentParser) -> None:
         choices=["constant", "poisson", "exponential"],
         default="constant",
         help="how service varies about its mean (default: constant)",
+    )
+    group.add_argument(
+        "--max-wait", type=_wait, metavar="LENGTH", help="a limit on the mean wait, such as 2s"
     )
     add = parser.add_argument_group("simulation").add_argument
     add("--seed", type=_seed, help="makes the run repeatable (default: a new one, which is shown)")
@@ -202,9 +226,7 @@ def _add_reading(parser: argparse.ArgumentParser, *, slot: bool = True) -> None:
         help="keep only such rows; repeat it for another column, or to allow another value",
     )
     add("--sheet", metavar="NAME", help="of a workbook, or its number from 1")
-    add(
-        "--format", metavar="NAME", help="such as nginx, haproxy or csv (default: detected)"
-    )
+    add("--format", metavar="NAME", help="such as nginx, haproxy or csv (default: detected)")
 
 
 def _add_output(parser: argparse.ArgumentParser) -> None:

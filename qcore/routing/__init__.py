@@ -13,6 +13,7 @@ from qcore.routing._policies import (
     ShortestQueue,
     WaterFilling,
 )
+from qcore.routing._rates import from_rates
 from qcore.routing._report import Report
 from qcore.routing._rule import Rule
 from qcore.routing._simulation.compare import compare
@@ -37,6 +38,7 @@ __all__ = [
     "evolve",
     "exact",
     "failures_needed",
+    "from_rates",
     "optimize",
     "path",
     "simulate",

@@ -87,7 +87,9 @@ def test_warnings_go_to_standard_error_and_into_json(run, log):
 
 def test_route_agrees_with_exact_drop_rates(parsed, log):
     policies = parsed("route", log, *SERVERS, *QUICK)["policies"]
-    assert " ".join(policies) == "equal proportional shortest_queue best_split water_filling"
+    assert " ".join(policies) == (
+        "equal proportional shortest_queue least_backlog best_split water_filling"
+    )
     assert policies["equal"]["weights"] == [0.5, 0.5]
     assert policies["proportional"]["weights"] == pytest.approx([1 / 3, 2 / 3])
     assert "weights" not in policies["water_filling"]
@@ -127,8 +129,9 @@ def test_an_overloaded_server_that_never_fails(parsed, log):
 
 def test_the_table_ends_with_the_recommendation(run, log):
     status, out, err = run("route", log, *SERVERS, *QUICK)
-    assert (status, err) == (0, "")
-    assert out.count(" ± ") == 6
+    assert status == 0
+    assert "a slot of 2 s distorts the answer" in err
+    assert out.count(" ± ") == 7
     assert out.split("\n\n")[-1].startswith("Recommendation: ")
 
 
@@ -150,6 +153,11 @@ def test_the_table_ends_with_the_recommendation(run, log):
         ("route log.csv --service 2,4 --failure .1,.1,.1", "--failure has 3 entries"),
         ("route log.csv --service 2,4 --mtbf 0", "--mtbf: '0'"),
         ("route log.csv --service 2,4 --mtbf 1h --seed -1", "--seed"),
+        ("route log.csv --service 2/s,4 --mtbf 1h", "mixes rates"),
+        ("route log.csv --service 2/parsec --mtbf 1h", "--service: '2/parsec' is not a rate"),
+        ("route log.csv --service 2/ --mtbf 1h", "is not a rate"),
+        ("route log.csv --service 2/s --mtbf 1h --max-wait 0", "--max-wait: '0'"),
+        ("route log.csv --service 2/s --mtbf 1h --slot 20s", "fills 2 of the 4 slots"),
         ("route idle.txt --service 2,4 --mtbf 1h", "no work"),
     ],
 )
@@ -165,7 +173,7 @@ def test_ctrl_c(run, log, monkeypatch):
     def interrupt(*args, **kwargs):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(routing, "simulate", interrupt)
+    monkeypatch.setattr(routing, "optimize", interrupt)
     assert run("route", log, *SERVERS) == (130, "", "qcore: error: interrupted\n")
 
 
@@ -185,7 +193,8 @@ def test_a_page_keeps_the_files_text_plain(run, tmp_path, command):
     log.write_text("time,$x^{\x1b\n" + "".join(f"{t},{n}\n" for t, n in enumerate(COUNTS)))
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         status, out, err = run(*command, log, "--plot", page)
-    assert (status, err) == (0, "")
+    assert status == 0
+    assert all("distorts" in line for line in err.splitlines())
     assert "$\\nothing$ 流量.csv" in page.read_text(encoding="utf-8")
     assert "\x1b" not in out + page.read_text(encoding="utf-8")
 
@@ -208,7 +217,7 @@ def test_python_dash_m_on_a_pipe_and_an_ascii_terminal(log):
     content = log.read_text().replace("requests", "Größe").encode("utf-16")
     environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
     done = subprocess.run(command, input=content, capture_output=True, env=environment)
-    assert (done.returncode, done.stderr) == (0, b"")
+    assert done.returncode == 0, done.stderr
     assert b"standard input" in done.stdout
     assert b" +/- " in done.stdout
 

@@ -225,7 +225,8 @@ def _part_means(trace: Floats, blocks: int) -> Floats:
     parts = min(_QUARTERS * blocks, len(trace))
     edges = np.arange(parts + 1) * len(trace) // parts
     means: Floats = np.add.reduceat(trace - trace[0], edges[:-1]) / np.diff(edges)
-    return means - means.mean()
+    means -= means.mean()
+    return means
 
 
 def _skewness(centred: Floats) -> float:
