@@ -50,15 +50,18 @@ cdef class PythonBlocks(Blocks):
 
 
 cdef class LossBaseline:
-    """Averaged stochastic approximation, on a program that gives a loss's value and gradient."""
+    """Averaged stochastic approximation, on a program that gives a loss's value and gradient.
+
+    A step leaves at least the share `caution` of a variable's distance to its lower bound.
+    """
 
     cdef object machine
     cdef const double[::1] lower, upper
-    cdef double gain, decay
+    cdef double gain, decay, caution
 
-    def __init__(self, machine, lower, upper, settings):
+    def __init__(self, machine, lower, upper, settings, caution):
         self.machine, self.lower, self.upper = machine, lower, upper
-        self.gain, self.decay = settings.step, settings.decay
+        self.gain, self.decay, self.caution = settings.step, settings.decay, caution
 
     def run(self, samples, double[::1] x, double[::1] average, int64_t steps):
         """One step for each of the `samples`, after `steps` earlier ones.
@@ -66,19 +69,20 @@ cdef class LossBaseline:
         Returns the steps taken, which are fewer if the loss or the next point was not finite.
         """
         cdef const double[::1] lower = self.lower, upper = self.upper
-        cdef double gain = self.gain, decay = self.decay
+        cdef double gain = self.gain, decay = self.decay, caution = self.caution
         cdef Program* loss = program_of(self.machine)
         cdef Rows rows = rows_of(samples), row
         cdef double[::1] out = np.zeros(1 + x.shape[0])
         cdef Py_ssize_t count = len(samples), k, j
-        cdef double length
+        cdef double length, least
         with nogil:
             for k in range(count):
                 row = some_rows(rows, k, 1)
                 loss.run(loss, &x[0], &row, &out[0])
                 length = gain * pow(steps + k + 1, -decay)
                 for j in range(x.shape[0]):
-                    out[1 + j] = clip(x[j] - length * out[1 + j], lower[j], upper[j])
+                    least = lower[j] + caution * (x[j] - lower[j]) if caution else lower[j]
+                    out[1 + j] = clip(x[j] - length * out[1 + j], least, upper[j])
                     if not (isfinite(out[0]) and isfinite(out[1 + j])):
                         with gil:
                             return k

@@ -34,7 +34,7 @@ def minimize(
     callback: Callable[[Result], object] | None = None,
     checkpoint: Path | None = None,
 ) -> Result:
-    """Minimise the expected cost of a `FlowNetwork` or a `Problem`, from ever more samples.
+    """Minimise the expected cost of a `FlowNetwork`, a `Problem` or an `Allocation`, from samples.
 
     The search draws `samples` samples, and a final check a quarter as many again. Of observed rows
     it takes the first `samples`, and by default all. `schedule`, a list or a function of the step,
@@ -58,10 +58,13 @@ def minimize(
     `updates` counts each block's steps; it and `history` leave out the polish that ends a block
     mode. For a network, `x` holds the prices and then any tolls. `cost`, `prices`, `tolls`, `flows`
     (while an edge is up) and `mean_flows` are Estimates, `maxcv` is the largest imbalance or
-    overload on the samples, and `at_fault` lists the nodes to blame if `success` is false.
+    overload on the samples, and `at_fault` lists the nodes to blame if `success` is false. For an
+    allocation, `x` holds the constraints' prices, each of which is a block. `prices`, `cost` and
+    `constraints` are Estimates, `decide(xi)` gives the decisions, and `at_fault` lists constraints.
     """
     if not isinstance(problem, SampledProblem):
-        raise TypeError(f"problem must be a FlowNetwork or a Problem, not {check.show(problem)}")
+        kinds = "a FlowNetwork or a Problem or an Allocation"
+        raise TypeError(f"problem must be {kinds}, not {check.show(problem)}")
     settings = read_settings(method, mode, scaling, standby, step, decay, price_bound)
     if callback is not None:
         check.function(callback, "callback")

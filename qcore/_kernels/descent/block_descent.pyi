@@ -50,6 +50,6 @@ class PythonBlocks:
 
 class LossBaseline:
     def __init__(
-        self, machine: Any, lower: Floats, upper: Floats, settings: _StepSizes
+        self, machine: Any, lower: Floats, upper: Floats, settings: _StepSizes, caution: float
     ) -> None: ...
     def run(self, samples: Floats, x: Floats, average: Floats, steps: int) -> int: ...

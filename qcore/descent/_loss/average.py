@@ -16,6 +16,7 @@ from qcore._tape import Function, crosses_a_pole
 from qcore._types import Floats, Ints
 from qcore.descent._loss.shards import Block, Moments, Shard, Shards, merge
 from qcore.descent._loss.terms import Terms
+from qcore.descent._method.error_bars import Errors
 from qcore.descent._method.settings import ROUNDING
 from qcore.descent._method.team import Team
 
@@ -40,9 +41,11 @@ class Loss:
     team: Team
 
     sign: ClassVar[int] = 1  # the objective that users see is the loss times this
+    # The share of its distance to a lower bound that a step of the baseline must leave.
+    caution: ClassVar[float] = 0
 
-    def complete(self, result: Result, average: "Average", optimism: float) -> None:
-        """Add what this kind of problem reports. Fitting lowers the average by `optimism`."""
+    def complete(self, result: Result, minimum: Floats, average: "Average", errors: Errors) -> None:
+        """Add to the result what this kind of problem reports."""
 
 
 class Samples:

@@ -6,7 +6,6 @@ from the slow waves of the gradient's series.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,19 +16,12 @@ from qcore.descent._loss.average import Average
 from qcore.descent._loss.kinks import Windows
 from qcore.descent._loss.newton import Newton
 from qcore.descent._loss.shards import Moments
-from qcore.descent._method.error_bars import widening
+from qcore.descent._method.error_bars import Errors, widening
 
 _SIGNIFICANT = 2  # standard errors of a slope, about a 95% interval
 _COUPLED = 3  # standard errors; chosen higher, since every other variable is tested
 _FLAT = 1e-11  # chosen: an eigenvalue of the Hessian with a unit diagonal that counts as 0
 _SUSPECTS = 4  # chosen: the columns whose tails are fitted
-
-
-class Errors(NamedTuple):
-    stderr: Floats | None  # of x
-    remark: str = ""  # why there is none
-    optimism: float = 0.0  # trace(inverse(H) S) / 2, by which fitting lowers the average
-    doubts: tuple[str, ...] = ()  # to warn of
 
 
 def standard_errors(minimum: Newton) -> Errors:
@@ -61,7 +53,7 @@ def standard_errors(minimum: Newton) -> Errors:
         return Errors(None, flat, 0, doubts)
     pulled = inverse @ spread[among]
     errors[free] = np.sqrt(np.maximum(np.einsum("ij,ij->i", pulled, inverse), 0))
-    return Errors(errors * widening(dof), "", float(np.trace(pulled)) / 2, doubts)
+    return Errors(errors * widening(dof), "", float(np.trace(pulled)) / 2, doubts, dof)
 
 
 def _stretches(average: Average, x: Floats, mean: Floats) -> Floats:

@@ -73,7 +73,7 @@ class Problem(SampledProblem):
 
     def _search(self, request: Request) -> Search:
         if request.settings.price_bound is not None:
-            raise ValueError("price_bound applies only to a FlowNetwork")
+            raise ValueError("price_bound applies only to a FlowNetwork or an Allocation")
         function, terms = self._loss, Terms(self._loss)
         loss = Loss(function, terms, self._noise, self.domain, self.x0, self.blocks, request.team)
         return SEARCHES[request.settings.algorithm](loss, request)

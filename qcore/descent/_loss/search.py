@@ -16,11 +16,11 @@ from qcore._run.session import Session
 from qcore._stats.seeds import generator_state
 from qcore._types import Floats, Ints, Words
 from qcore.descent._loss.average import Average, Blockwise, Loss, NotFiniteError, Samples
-from qcore.descent._loss.error_bars import Errors, standard_errors
+from qcore.descent._loss.error_bars import standard_errors
 from qcore.descent._loss.newton import Newton
 from qcore.descent._loss.validation import mean_of, validate
 from qcore.descent._method.blocks import Iterate, rule_of
-from qcore.descent._method.error_bars import ASTRAY, ASTRAY_ERRORS
+from qcore.descent._method.error_bars import ASTRAY, ASTRAY_ERRORS, Errors
 from qcore.descent._method.history import History, landmarks, table
 from qcore.descent._method.schedule import Schedule
 from qcore.descent._method.search import SEARCH, Request, Search
@@ -159,7 +159,7 @@ class LossSearch(Search):
             samples=state["held"],
             updates=state["updates"].copy(),
         )
-        self.loss.complete(result, average, errors.optimism)
+        self.loss.complete(result, newton.x, average, errors)
         for doubt in errors.doubts:
             warn(doubt)
         return result
@@ -229,7 +229,7 @@ class BaselineSearch(LossSearch):
         end = min(done + 1 + min(done // _BASELINE_GROWTH, affordable), self.plan.steps)
         rows = samples.first(end)[done:]
         baseline = kernel.LossBaseline(
-            program.machine(), *self.loss.domain._bounds(), self.settings
+            program.machine(), *self.loss.domain._bounds(), self.settings, self.loss.caution
         )
         taken = baseline.run(rows, state["iterate"], state["x"], done)
         state["updates"] += taken

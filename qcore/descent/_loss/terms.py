@@ -92,6 +92,15 @@ class Terms:
         )  # fmt: skip
 
 
+class Undivided(Terms):
+    """For a loss that is not a graph, and has no poles."""
+
+    may_have_poles = False
+
+    def near(self, variables: Sequence[int]) -> Function:
+        return self._whole
+
+
 def _open_sums(graph: Graph, output: int) -> list[int]:
     """Nodes whose sum is the output, apart from what is free of the point.
 
