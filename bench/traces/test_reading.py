@@ -85,9 +85,10 @@ def with_pandas(path):
 def with_polars(path):
     import polars
 
-    schema = {"timestamp": polars.Datetime("us")}
-    frame = polars.scan_csv(path, schema_overrides=schema).select("timestamp").collect()
-    return per_second(frame["timestamp"].to_numpy())
+    # With %.6f, or with no format, Polars leaves its fast path and takes 4 to 10 times as long.
+    time = polars.col("timestamp").str.to_datetime("%Y-%m-%dT%H:%M:%S.%6f", cache=False)
+    times = polars.scan_csv(path, infer_schema=False).select(time).collect()
+    return per_second(times.to_series().to_numpy())
 
 
 def log_with_polars(path):

@@ -9,7 +9,9 @@ import pytest
 
 import qcore
 from qcore import InputError
+from qcore.cli import main
 from tests.traces.forms import COUNT_ROWS, changed, read
+from tests.traces.logs import LOGS, REQUESTS
 
 
 @pytest.mark.filterwarnings("ignore:.*8 missing intervals")
@@ -92,3 +94,14 @@ def test_the_awkward_files(shared_data):
         found = trace.to_dict() | {"values": trace.values.tolist()}
         right.pop("otherwise", None)
         assert {key: found[key] for key in right} == right, case["file"]
+
+
+def test_the_flags_of_the_command(tmp_path, capsys):
+    for at, request in enumerate(REQUESTS):
+        (tmp_path / f"{at}.log").write_text(LOGS["HAProxy"].text([request]))
+    files = [str(tmp_path / "0.log"), str(tmp_path / "[1-3].log")]
+    flags = ["--where", "status=404", "--where", "status=500", "--where", "method=GET"]
+    assert main(["trace", *files, *flags, "--format", "HAProxy", "--value", "duration"]) == 0
+    assert re.search(r"(?s)\(HAProxy log\).*4 files.*total +0.25\n", capsys.readouterr().out)
+    assert main(["trace", *files, "--where", "404"]) == 2
+    assert "'404' is not of the form status=200" in capsys.readouterr().err

@@ -66,9 +66,9 @@ class DateClock:
 
     def read(self, cells: Cells) -> list[Ints]:
         if cells.dtype.kind == "M":
-            self._check_zone(dates.OFFSET if cells.dt.tz else dates.NO_ZONE, cells, 0)
-            moments = cells.dt.tz_convert(None) if cells.dt.tz else cells
-            return [dates.since_1970(moments.to_numpy())]
+            zoned = isinstance(cells.dtype, pd.DatetimeTZDtype)
+            self._check_zone(dates.OFFSET if zoned else dates.NO_ZONE, cells, 0)
+            return [dates.since_1970(np.asarray(cells.values))]  # which are in UTC
         cells = as_texts(cells)
         texts = cells.to_numpy()
         orders = [False, True] if self._dayfirst is None else [self._dayfirst]
