@@ -22,6 +22,10 @@ def test_time_to_gap(raced, record, example, samples):
     # qcore's time includes tracing, standard errors and the final check.
     runs = {"qcore": lambda: compositional.minimize(build(), samples=samples, rng=1).x}
     if example == "parallel_mg1":
+        traced = build()
+        runs["qcore, on a Problem already built"] = lambda: (
+            compositional.minimize(traced, samples=samples, rng=1).x
+        )
         runs["SciPy SLSQP, moments and gradients by hand"] = partial(peers.scipy_mg1, samples, 1)
     else:
         runs["SciPy SLSQP, gradients by hand"] = partial(peers.scipy_ergodic, samples, 1, True)

@@ -17,6 +17,8 @@ ZERO, ONE = 0, 1
 #: What a node depends on: the point, the row of noise, or (their sum) both.
 ON_POINT, ON_ROW = 1, 2
 
+# An attribute of an enum takes 100 ns to look up, which the loops over nodes would feel.
+_SELECT, _TAKE, _NEGATIVE, _ADD, _SUBTRACT = Op.SELECT, Op.TAKE, Op.NEGATIVE, Op.ADD, Op.SUBTRACT
 _PRODUCTS = (Op.MULTIPLY, Op.CHAIN)
 
 
@@ -116,15 +118,15 @@ class Graph:
     def apply(self, op: Op, a: int, b: int = ZERO, c: int = ZERO) -> int:
         """Return the node of an operation, simplified where that changes no finite result."""
         values = self.values
-        if op == Op.SELECT:
+        if op == _SELECT:
             if a in values or b == c:
                 return b if values.get(a, 1.0) else c
         elif a in values and b in values:
-            operands = (values[a],) if op >= Op.NEGATIVE else (values[a], values[b])
+            operands = (values[a],) if op >= _NEGATIVE else (values[a], values[b])
             with np.errstate(all="ignore"):
                 return self.constant(float(MEANING[op](*operands)))
         else:
-            if (op == Op.ADD or op in _PRODUCTS) and (a in values or (a > b and b not in values)):
+            if (op == _ADD or op in _PRODUCTS) and (a in values or (a > b and b not in values)):
                 a, b = b, a
             simpler = self._simplify(op, a, b)
             if simpler is not None:
@@ -161,11 +163,11 @@ class Graph:
         tables = np.array(source.tables)
         for node in source.needed(outputs):
             op, a, b, c = source.nodes[node]
-            if op > Op.TAKE or op == Op.SELECT:
+            if op > _TAKE or op == _SELECT:
                 copies[node] = self.apply(op, copies[a], copies[b], copies[c])
             elif op == Op.CONSTANT:
                 copies[node] = self.constant(source.values[node])
-            elif op == Op.TAKE:
+            elif op == _TAKE:
                 start, length = int(source.values[b]), int(source.values[c])
                 copies[node] = self.take(tables[start : start + length], copies[a])
             else:
@@ -181,28 +183,28 @@ class Graph:
 
     def _simplify(self, op: Op, a: int, b: int) -> int | None:
         """Return an equal node that costs less. A constant factor or term comes as `b`."""
-        minus_a = self.nodes[a][1] if self.nodes[a][0] == Op.NEGATIVE else None
-        minus_b = self.nodes[b][1] if self.nodes[b][0] == Op.NEGATIVE else None
-        if op in (Op.ADD, Op.SUBTRACT):
+        minus_a = self.nodes[a][1] if self.nodes[a][0] == _NEGATIVE else None
+        minus_b = self.nodes[b][1] if self.nodes[b][0] == _NEGATIVE else None
+        if op in (_ADD, _SUBTRACT):
             if b == ZERO:
                 return a
             if a == ZERO:
-                return self.apply(Op.NEGATIVE, b)
+                return self.apply(_NEGATIVE, b)
             if minus_b is not None:
-                return self.apply(Op.SUBTRACT if op == Op.ADD else Op.ADD, a, minus_b)
-            if minus_a is not None and op == Op.ADD:
-                return self.apply(Op.SUBTRACT, b, minus_a)
+                return self.apply(_SUBTRACT if op == _ADD else _ADD, a, minus_b)
+            if minus_a is not None and op == _ADD:
+                return self.apply(_SUBTRACT, b, minus_a)
         elif op in _PRODUCTS:
             if b in self.values:
                 return self._scale(op, a, self.values[b])
             # Signs move outwards, where a sum or a constant factor absorbs them.
             if minus_a is not None:
-                return self.apply(Op.NEGATIVE, self.apply(op, minus_a, b))
+                return self.apply(_NEGATIVE, self.apply(op, minus_a, b))
             if minus_b is not None:
-                return self.apply(Op.NEGATIVE, self.apply(op, a, minus_b))
+                return self.apply(_NEGATIVE, self.apply(op, a, minus_b))
             if op == Op.CHAIN and (a == b or max(self.nodes[a][0], self.nodes[b][0]) <= Op.COLUMN):
                 return self.apply(Op.MULTIPLY, a, b)  # no zero can meet an infinity here
-        elif op == Op.NEGATIVE:
+        elif op == _NEGATIVE:
             return minus_a
         elif op == Op.DIVIDE and b == ONE:
             return a

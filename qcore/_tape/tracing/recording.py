@@ -39,6 +39,12 @@ def _spelt(value: Any) -> str:
     """Spell out an argument, in terms that no version of NumPy prints in its own way."""
     if isinstance(value, Labelled):
         return f"<{value.label}>"
+    if isinstance(value, tuple):
+        return f"({','.join(map(_spelt, value))})"
+    if type(value) is str:
+        return ascii(value)
+    if isinstance(value, dict):
+        return f"{{{','.join(map(_spelt, sorted(value.items())))}}}"
     if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
         item = value.item()
         return _spelt(float(item) if isinstance(item, np.floating) else item)
@@ -46,12 +52,8 @@ def _spelt(value: Any) -> str:
         return ascii(value)
     if isinstance(value, int | float):
         return float(value).hex()
-    if isinstance(value, tuple):
-        return f"({','.join(map(_spelt, value))})"
     if isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
         return f"[{','.join(map(_spelt, value))}]"
-    if isinstance(value, dict):
-        return f"{{{','.join(map(_spelt, sorted(value.items())))}}}"
     if isinstance(value, slice):
         return f"slice{_spelt((value.start, value.stop, value.step))}"
     if isinstance(value, np.ndarray) and value.dtype == bool:

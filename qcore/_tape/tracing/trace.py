@@ -140,9 +140,9 @@ def _repeats(
     rounding = _TAPE_CANCELLED * max(
         abs(array).max(initial=0) for array in (expected[known], *numbers)
     )
-    return found.shape == expected.shape and np.allclose(
-        found[known], expected[known], _TAPE_RELATIVE, np.nan_to_num(rounding)
-    )
+    if found.shape != expected.shape:
+        return False
+    return bool(np.all((abs(found - expected) <= _TAPE_RELATIVE * abs(expected) + rounding)[known]))
 
 
 def _flatten(graph: Recording, result: Any) -> list[int]:

@@ -5,7 +5,6 @@ says how far x would move, and the spread of these moves is the standard error.
 """
 
 import numpy as np
-from scipy.linalg import null_space
 
 from qcore._tape import Stencil
 from qcore._types import Bools, Floats
@@ -24,6 +23,15 @@ _WEAK = 2.5  # standard errors: a smaller multiplier may be 0 in truth
 
 def _rms(values: Floats) -> Floats:
     return np.asarray(np.sqrt(np.mean(values**2, axis=0)))
+
+
+def _factored(normals: Floats) -> tuple[Floats, Floats]:
+    """Return the pseudo-inverse and a basis of the null space, from one decomposition."""
+    if not len(normals):
+        return normals.T, np.eye(normals.shape[1])
+    left, values, right = np.linalg.svd(normals)
+    rank = int(np.sum(values > _DEPENDENT * values[0]))
+    return right[:rank].T / values[:rank] @ left[:, :rank].T, right[rank:].T
 
 
 class Conditions:
@@ -52,7 +60,8 @@ class Conditions:
         self._equalities = equal[active] > 0  # which hold whatever their multiplier
         self._every = np.ones(len(active), bool)
         self.gradient = jacobian[0] * self.sizes
-        self.multipliers = np.linalg.lstsq(self.normals.T, -self.gradient, rcond=_DEPENDENT)[0]
+        self._factors = _factored(self.normals)
+        self.multipliers = -self.gradient @ self._factors[0]
         weights = np.zeros(len(rows))
         weights[active] = self.multipliers / lengths[active]
         self._weights = np.concatenate([[1], weights[: len(values) - 1]])
@@ -79,9 +88,8 @@ class Conditions:
 
     def _moves(self, hessian: Floats, kept: Bools, tilts: Floats, shifts: Floats) -> Floats | None:
         """Return how x moves under the constraints `kept`; None unless it is a strict minimum."""
-        normals = self.normals[kept]
-        forced = -shifts[:, kept] @ np.linalg.pinv(normals, _DEPENDENT).T
-        free = null_space(normals, _DEPENDENT) if len(normals) else np.eye(len(hessian))
+        inverse, free = self._factors if kept.all() else _factored(self.normals[kept])
+        forced = -shifts[:, kept] @ inverse.T
         if not free.size:
             return np.asarray(forced)
         reduced = free.T @ hessian @ free
@@ -101,7 +109,7 @@ class Conditions:
         if moves is None:
             return None
         # Noise may have pushed x against a constraint that the true optimum does not touch.
-        changes = (self.tilts + moves @ hessian) @ np.linalg.pinv(self.normals, _DEPENDENT)
+        changes = (self.tilts + moves @ hessian) @ self._factors[0]
         strong = self._equalities | (self.multipliers >= _WEAK * _rms(changes))
         loose = moves if strong.all() else self._moves(hessian, strong, self.tilts, self.shifts)
         return None if loose is None else np.maximum(_rms(moves), _rms(loose))

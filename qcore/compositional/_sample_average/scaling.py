@@ -4,6 +4,7 @@ SLSQP starts from a unit Hessian and stops on absolute tolerances. With c the cu
 variable, the scale sqrt(unit / c) makes that curvature 1 in the objective's `unit`.
 """
 
+import statistics
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -84,7 +85,7 @@ def scaling_at(
     curvatures = np.fmax(_curvatures(region, sketch, x, sizes), slopes / _FIRST_STEP / ranges)
     moves = np.fmax(sizes, np.fmin(slopes / curvatures, ranges))
     effects = (curvatures * moves**2)[curvatures > 0]
-    usual = np.median(effects) if len(effects) else 1.0
+    usual = statistics.median(effects.tolist()) if len(effects) else 1.0
     least = max(effects.min(initial=usual), _ROUNDING * abs(value))
     lopsided = least < _LOPSIDED * usual
     unit = least if by_least and lopsided else usual
