@@ -45,6 +45,9 @@ class Function:
     #: The operations of its tape at which the slope may jump.
     kinks: frozenset[Op] = frozenset()
 
+    #: What the first release's files know it by, if that release could only call it.
+    _released_identity: object = None
+
     @cached_property
     def separable(self) -> bool:
         """Whether its mean follows from means free of the point, so that rows cost nothing more."""

@@ -29,7 +29,10 @@ def join(name: str, parts: Parts, inputs: int) -> Function:
         outputs += function.write(graph, point[reads].tolist(), row)
         kinks |= function.kinks
     graph, outputs = graph.pruned(outputs, inputs, columns)
-    return Traced(name, graph, outputs, inputs, columns, digest=fingerprint(parts), kinks=kinks)
+    traced = Traced(name, graph, outputs, inputs, columns, digest=fingerprint(parts), kinks=kinks)
+    if any(function._released_identity for function, _ in parts):
+        traced._released_identity = "_Mixed", parts
+    return traced
 
 
 class JoinedRecord(Record):

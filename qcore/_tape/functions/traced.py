@@ -72,7 +72,7 @@ class Traced(Function):
 
     def __getstate__(self) -> dict[str, Any]:
         """For workers, which compile their own programs."""
-        return {**vars(self), "_programs": {}}
+        return {**vars(self), "_programs": {}, "_released_identity": None}
 
     def _identity(self) -> object:
         return self._digest

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from qcore._tape.graph.operations import Op
+from qcore._tape.tracing.linear_algebra import LINEAR_ALGEBRA
 from qcore._tape.tracing.recording import Recording
-from qcore._tape.tracing.tracer import Tracer, elementwise, lift, take
+from qcore._tape.tracing.tracer import Tracer, elementwise, lift, seamless, take
 
 #: Functions that only move entries, or fill in zeros: node 0 is the constant 0.
 _REARRANGE = frozenset(
@@ -129,6 +130,28 @@ def _argsort(a: Any, axis: int = -1, kind: Any = None, *, stable: Any = None) ->
     return _as_positions(np.moveaxis(order, 0, axis), len(a))
 
 
+def _quantile(a: Any, q: Any, axis: int | None = None) -> Any:
+    """Linear between the order statistics, as NumPy's default is."""
+    ranked = _sort(a.ravel() if axis is None else np.moveaxis(a, axis, 0), 0)
+    if not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
+        raise ValueError("quantiles must be from 0 to 1")
+    places = np.multiply(q, len(ranked) - 1)
+    below, above = ranked[np.floor(places).astype(int)], ranked[np.ceil(places).astype(int)]
+    return below + (above - below) * np.reshape(places % 1, places.shape + (1,) * (ranked.ndim - 1))
+
+
+def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
+    values = lift(a.graph, v)[..., None]
+    return _as_positions(np.sum(a < values if side == "left" else a <= values, -1), len(a) + 1)
+
+
+def _nan_to_num(x: Any, *, nan: float = 0, posinf: Any = None, neginf: Any = None) -> Any:
+    most = np.finfo(float).max
+    x = np.where(x == np.inf, most if posinf is None else posinf, x)
+    x = np.where(x == -np.inf, -most if neginf is None else neginf, x)
+    return np.where(np.isnan(x), nan, x)
+
+
 def _interp(x: Any, xp: Any, fp: Any) -> Any:
     slopes = np.diff(fp) / np.diff(xp)
     return fp[0] + (np.clip(x[..., None], xp[:-1], xp[1:]) - xp[:-1]) @ slopes
@@ -164,11 +187,6 @@ _COMPOSITES: dict[str, Callable[..., Any]] = {
     "norm": _norm,
     "clip": _clip,
     "sort": _sort,
-    "partition": lambda a, kth, axis=-1: _sort(a, axis),
-    "argsort": _argsort,
-    "argpartition": lambda a, kth, axis=-1: _argsort(a, axis),
-    "argmin": partial(_first_extreme, np.less),
-    "argmax": partial(_first_extreme, np.greater),
     "interp": _interp,
     "take": _take,
     "cumsum": partial(_running, np.add),
@@ -183,6 +201,30 @@ _COMPOSITES: dict[str, Callable[..., Any]] = {
     "shape": lambda a: a.shape,
     "ndim": lambda a: a.ndim,
     "size": lambda a, axis=None: np.size(a.nodes, axis),
+}
+
+
+#: As those, for calls that the first release could not trace.
+_LATER_COMPOSITES: dict[str, Callable[..., Any]] = {
+    **LINEAR_ALGEBRA,
+    "partition": lambda a, kth, axis=-1: _sort(a, axis),
+    "argsort": _argsort,
+    "argpartition": lambda a, kth, axis=-1: _argsort(a, axis),
+    "argmin": partial(_first_extreme, np.less),
+    "argmax": partial(_first_extreme, np.greater),
+    "quantile": _quantile,
+    "percentile": lambda a, q, axis=None: _quantile(a, np.divide(q, 100), axis),
+    "median": lambda a, axis=None: _quantile(a, 0.5, axis),
+    "ptp": lambda a, axis=None: np.max(a, axis) - np.min(a, axis),
+    "searchsorted": _searchsorted,
+    "sinc": seamless(
+        lambda x: np.where(x == 0, 1 - (np.pi * x) ** 2 / 6, np.sin(np.pi * x) / (np.pi * x))
+    ),
+    "linspace": lambda start, stop, num=50: (
+        start + np.multiply.outer(np.linspace(0, 1, num), stop - start)
+    ),
+    "nan_to_num": _nan_to_num,
+    "nansum": lambda a, axis=None: np.sum(np.where(np.isnan(a), 0.0, a), axis),
 }
 
 
@@ -216,6 +258,9 @@ def record_function(graph: Recording, function: Any, args: Any, options: Any) ->
     if name in _REDUCE:
         axis = args[1] if len(args) > 1 else options.pop("axis", None)
         return _REDUCE[name].reduce(args[0], axis, *args[2:], **options)
+    if name in _LATER_COMPOSITES:
+        graph.beyond_first_release = True
+        return _LATER_COMPOSITES[name](lift(graph, args[0]), *args[1:], **options)
     if name in _COMPOSITES:
         return _COMPOSITES[name](lift(graph, args[0]), *args[1:], **options)
     if name in _REARRANGE and not any(isinstance(arg, Tracer) for arg in args[1:]):

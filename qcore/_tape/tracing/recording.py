@@ -80,6 +80,10 @@ class Recording(Graph):
         self.seamless: dict[int, Sequence[int]] = {}
         #: Nodes that are known to be whole numbers from 0 up to, but short of, the one listed.
         self.positions: dict[int, int] = {}
+        #: Whether a function that is being recorded will itself be marked as seamless.
+        self.in_seamless = False
+        #: Whether it made a call for which the first release fell back on a callback.
+        self.beyond_first_release = False
         self._within = False
 
     def refuse(self, reason: str) -> NoReturn:
@@ -107,10 +111,13 @@ class Recording(Graph):
 
     def kinks(self, outputs: Sequence[int]) -> frozenset[Op]:
         """Return the operations at which the slope of an output may jump as the point moves."""
-        operands = [node for nodes in self.seamless.values() for node in nodes]
+        shared = {id(nodes): nodes for nodes in self.seamless.values()}
+        operands = [node for nodes in shared.values() for node in nodes]
         found = set()
         for node in self.needed([*outputs, *operands], self.seamless):
             op, a, _, _ = self.nodes[node]
+            if node in self.seamless:
+                continue
             if op in KINKS and self.depends[a if op == Op.SELECT else node] & ON_POINT:
                 found.add(op)
         return frozenset(found)

@@ -1,5 +1,6 @@
 """From a user's function to a tape, or failing that to a callback."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from qcore._tape.functions.traced import Traced
 from qcore._tape.graph.nodes import TapeTooLongError
 from qcore._tape.tracing.array_functions import record_function
 from qcore._tape.tracing.recording import Handlers, Recording, UntraceableError
+from qcore._tape.tracing.stand_ins import StandIns
 from qcore._tape.tracing.tracer import Tracer, lift
 from qcore._tape.tracing.ufuncs import record_ufunc
 from qcore._types import Floats
@@ -52,7 +54,7 @@ def trace(
     point, rows = np.concatenate(arguments), NO_ROWS if row is None else row[None]
     with np.errstate(all="ignore"):
         try:
-            return record(function, name, arguments, row)
+            return record(function, name, arguments, row, derivative=derivative)
         except UntraceableError as error:  # the function's own faults come again on plain numbers
             reason = str(error)
         opaque = Opaque.probed(
@@ -70,14 +72,18 @@ def trace(
 
 
 def record(
-    function: Callable[..., Any], name: str, arguments: Sequence[Floats], row: Floats | None = None
+    function: Callable[..., Any],
+    name: str,
+    arguments: Sequence[Floats],
+    row: Floats | None = None,
+    *,
+    derivative: object = None,
 ) -> Traced:
     """As `trace`, but with no callback to fall back on: `UntraceableError` gives the reason."""
     point, rows = np.concatenate(arguments), NO_ROWS if row is None else row[None]
     with np.errstate(all="ignore"):
         try:
-            graph, outputs = _record(function, arguments, row)
-            again = _record(function, arguments, row)[0] if len(graph.nodes) < _SHORT else graph
+            graph, outputs, again = _record_somehow(function, arguments, row)
         except Exception as error:
             ours = isinstance(error, UntraceableError | TapeTooLongError)
             reason = str(error) if ours else f"it raised {type(error).__name__}: {error}"
@@ -88,9 +94,28 @@ def record(
             name, *graph.pruned(outputs, *sizes), *sizes,
             digest=graph.transcript, kinks=graph.kinks(outputs),
         )  # fmt: skip
+        if graph.beyond_first_release:
+            traced._released_identity = "Opaque", (function, derivative)
         if not _repeats(traced.program()(point, rows), function, name, arguments, row):
             raise UntraceableError("its tape does not repeat what it returns on plain numbers")
     return traced
+
+
+def _record_somehow(
+    function: Callable[..., Any], arguments: Sequence[Floats], row: Floats | None
+) -> tuple[Recording, list[int], Recording]:
+    """Return a graph, its outputs and a second recording. Stand-ins come in after a failure."""
+    stand_ins = None
+    while True:
+        try:
+            with stand_ins.bound() if stand_ins else contextlib.nullcontext():
+                graph, outputs = _record(function, arguments, row)
+                short = len(graph.nodes) < _SHORT
+                return graph, outputs, _record(function, arguments, row)[0] if short else graph
+        except Exception as error:
+            stand_ins = stand_ins or StandIns(function)
+            if isinstance(error, TapeTooLongError) or not stand_ins.learn(error):
+                raise
 
 
 def _record(

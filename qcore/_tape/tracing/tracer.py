@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -236,6 +236,27 @@ def elementwise(graph: Recording, rule: Callable[..., int], *operands: Any) -> T
     full = (array if array.shape == shape else np.full(shape, array) for array in arrays)
     nodes = list(map(rule, *(array.ravel().tolist() for array in full)))
     return Tracer(graph, np.array(nodes, np.intp).reshape(shape))
+
+
+def seamless(function: _Method) -> _Method:
+    """Mark a function of traced arrays as smooth in them, whatever choices it makes inside."""
+
+    @wraps(function)
+    def marked(*args: Any, **options: Any) -> Any:
+        operands = [arg for arg in (*args, *options.values()) if isinstance(arg, Tracer)]
+        graph = operands[0].graph
+        if graph.in_seamless:
+            return function(*args, **options)
+        graph.in_seamless = True
+        try:
+            result = function(*args, **options)
+        finally:
+            graph.in_seamless = False
+        nodes = [node for operand in operands for node in operand.nodes.ravel().tolist()]
+        graph.seamless.update(dict.fromkeys(set(result.nodes.ravel().tolist()) - set(nodes), nodes))
+        return result
+
+    return cast(_Method, marked)
 
 
 def take(table: Any, index: Any) -> Any:

@@ -12,7 +12,8 @@ from scipy import special
 from qcore._tape.graph.nodes import ONE, ZERO
 from qcore._tape.graph.operations import UFUNCS, Op
 from qcore._tape.tracing.recording import Recording
-from qcore._tape.tracing.tracer import Tracer, elementwise, lift
+from qcore._tape.tracing.special_functions import SPECIAL_FUNCTIONS
+from qcore._tape.tracing.tracer import Tracer, elementwise, lift, seamless
 
 # As ENTRIES_A_NODE, for the terms of a matrix product. Chosen higher: matrices are often sparse.
 _PRODUCTS_A_NODE = 64
@@ -20,19 +21,16 @@ _PRODUCTS_A_NODE = 64
 _PRIMITIVES = {ufunc.__name__: op for op, ufunc in UFUNCS.items()}
 
 
+@seamless
 def _logaddexp(a: Any, b: Any) -> Any:
     # One test picks both terms, so the slope is right at a tie as well.
     high, low = np.where(a < b, b, a), np.where(a < b, a, b)
-    result = high + np.log1p(np.exp(low - high))
-    sides = np.broadcast_arrays(result.nodes, a.nodes, b.nodes)
-    for node, *operands in zip(*(side.ravel().tolist() for side in sides), strict=True):
-        a.graph.seamless[node] = operands
-    return result
+    return high + np.log1p(np.exp(low - high))
 
 
-def _xlogy(a: Any, b: Any) -> Any:
+def _times(a: Any, logarithm: Any) -> Any:
     # No test for a == 0, which would hide the slope there and hold a search at an entropy's edge.
-    return elementwise(a.graph, partial(a.graph.apply, Op.CHAIN), a, np.log(b))
+    return elementwise(a.graph, partial(a.graph.apply, Op.CHAIN), a, logarithm)
 
 
 #: Ufuncs written in terms of the primitives.
@@ -62,7 +60,8 @@ _COMPOSITES: dict[str, Callable[..., Any]] = {
     "logit": lambda a: np.log(a / (1 - a)),
     "log_expit": lambda a: -np.logaddexp(0.0, -a),
     "ndtr": lambda a: special.erfc(a * -math.sqrt(0.5)) / 2,
-    "xlogy": _xlogy,
+    "xlogy": lambda a, b: _times(a, np.log(b)),
+    "xlog1py": lambda a, b: _times(a, np.log1p(b)),
     "greater": lambda a, b: b < a,
     "greater_equal": lambda a, b: b <= a,
     "not_equal": lambda a, b: (a == b) == 0,
@@ -98,6 +97,10 @@ def _call(graph: Recording, name: str, *inputs: Any) -> Tracer:
         name = _ON_BOOLEANS.get(name, name)
     if name == "matmul":
         return _matmul(graph, *operands)
+    graph.beyond_first_release |= name in SPECIAL_FUNCTIONS or name == "xlog1py"
+    if name in SPECIAL_FUNCTIONS:
+        shape = np.broadcast_shapes(*(operand.shape for operand in operands))
+        return lift(graph, SPECIAL_FUNCTIONS[name](*(np.broadcast_to(a, shape) for a in operands)))
     if name in _COMPOSITES:
         return lift(graph, _COMPOSITES[name](*operands))
     if name not in _PRIMITIVES:
