@@ -8,6 +8,7 @@ import functools
 import hashlib
 import numbers
 from collections.abc import Iterator, Mapping
+from contextvars import ContextVar, copy_context
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,17 @@ import numpy as np
 from qcore._released import FINGERPRINTED_AS
 
 _DESCRIBED = ("qcore", "scipy", "pandas")  # packages whose objects `_stand_in` describes in full
+
+
+#: While true, what the first release knew by another identity answers with that one.
+_AS_RELEASED = ContextVar("as_released", default=False)
+
+
+def released_fingerprint(value: object) -> str:
+    """As the first release took it, which could only call some functions that are now traced."""
+    context = copy_context()
+    context.run(_AS_RELEASED.set, True)
+    return context.run(fingerprint, value)
 
 
 def fingerprint(value: object, named: list[object] | None = None) -> str:
@@ -71,6 +83,8 @@ def _stand_in(value: Any) -> object:
     kind = _name(type(value))
     if isinstance(value, type):
         return "class", _name(value)
+    if _AS_RELEASED.get() and getattr(value, "_released_identity", None):
+        return value._released_identity
     if hasattr(value, "_identity"):
         return kind, value._identity()
     if dataclasses.is_dataclass(value):

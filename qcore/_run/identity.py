@@ -6,7 +6,7 @@ from typing import NotRequired, TypedDict
 
 from qcore._errors import InputError, warn
 from qcore._run.code import BYTECODE, SOURCE
-from qcore._run.fingerprint import fingerprint
+from qcore._run.fingerprint import fingerprint, released_fingerprint
 from qcore._run.traits import Traits, traits_of
 
 OVERRIDE = "QCORE_RESUME_EDITED"
@@ -27,6 +27,7 @@ class Identity:
     """
 
     def __init__(self, arguments: Mapping[str, object]) -> None:
+        self._arguments = arguments
         self._fingerprints: dict[str, str] = {}
         self._functions: dict[str, object] = {}
         for name, value in arguments.items():
@@ -50,6 +51,9 @@ class Identity:
         """Raise an InputError unless the file at `path` answers for these arguments."""
         # An argument that a later release adds is absent from older files, and does not count.
         differing = [n for n, was in stored["identity"].items() if self._fingerprints.get(n) != was]
+        if "traits" not in stored:
+            then = {n: released_fingerprint(self._arguments.get(n)) for n in differing}
+            differing = [n for n in differing if then[n] != stored["identity"][n]]
         if differing:
             raise InputError(
                 f"{path}: was written with a different {' and '.join(differing)}; "

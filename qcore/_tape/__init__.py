@@ -46,7 +46,7 @@ from qcore._tape.backends.program import NO_ROWS, Interpreted, Program
 from qcore._tape.derivatives.differences import Stencil
 from qcore._tape.derivatives.reverse_mode import gradient
 from qcore._tape.functions.base import Function, Record
-from qcore._tape.functions.joined import join
+from qcore._tape.functions.joined import join, mirrored
 from qcore._tape.functions.poles import crosses_a_pole
 from qcore._tape.functions.stored import restore
 from qcore._tape.functions.traced import Traced
@@ -77,6 +77,7 @@ __all__ = [
     "crosses_a_pole",
     "gradient",
     "join",
+    "mirrored",
     "record",
     "restore",
     "take",

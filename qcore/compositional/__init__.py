@@ -3,8 +3,8 @@
 Write the model in plain NumPy as a `Problem`, with no derivatives and no step sizes. Then
 `minimize` it, `evaluate` a design, or feed a `Tuner` with measurements as they come.
 
-Inside, `_minimize` picks one of two searches, `_sample_average` or `_streaming`. Both take their
-rows and error bars from `_evidence`, and are judged by `_diagnostics`. A tuner runs either
+Inside, `_minimize` picks a search: `_sample_average`, `_gradient_only` or `_streaming`. All take
+their rows and error bars from `_evidence`, and are judged by `_diagnostics`. A tuner runs either
 kind through `_online`.
 """
 

@@ -25,7 +25,7 @@ class Evaluation(Report):
     """What `evaluate` returns.
 
     `objective` is an Estimate. `constraints` is an Estimate with one entry for each number that
-    the constraints return, in their order; an entry at most 0 is met.
+    the constraints return, in their order; an entry at most 0 is met, or for an equality one of 0.
     """
 
     __module__ = "qcore.compositional"

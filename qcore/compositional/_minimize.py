@@ -9,6 +9,7 @@ from qcore._run.session import Session
 from qcore._types import Floats, Path, Rng, Workers
 from qcore.compositional._diagnostics.jumps import JUMPS, warn_of_jumps
 from qcore.compositional._evidence.supply import MIN_ROWS
+from qcore.compositional._gradient_only.search import GradientSearch
 from qcore.compositional._problem import Problem, as_problem
 from qcore.compositional._sample_average.search import SampleAverageSearch
 from qcore.compositional._streaming.method import refuse_unknown
@@ -106,9 +107,11 @@ def _search_for(
         return SampleAverageSearch(problem, samples, confidence)
     if confidence is not None:
         raise ValueError(
-            "confidence needs the sample-average method, for which this problem is too large; "
+            "confidence needs whole Jacobians, for which this problem is too large; "
             "tighten the constraints yourself"
         )
+    if GradientSearch.suits(problem):
+        return GradientSearch(problem, samples)
     return StreamingSearch(problem, samples, DEFAULT_METHOD, batch, {})
 
 

@@ -12,8 +12,8 @@ from qcore._display import brief
 from qcore._model import Model
 from qcore._sets import Box, ConvexSet
 from qcore._stats.noise import Noise, as_noise
-from qcore._tape import Function, join, restore, trace
-from qcore._types import Floats, Ints
+from qcore._tape import Function, join, mirrored, restore, trace
+from qcore._types import Bools, Floats, Ints
 from qcore.compositional._example_noise import restore_noise
 from qcore.compositional._region import Region
 
@@ -21,19 +21,20 @@ _PILOT = 32  # rows whose means show the outer functions a plausible y; chosen, 
 
 
 class Constraint(Model):
-    """The constraint ``outer(x, E inner(x, xi)) <= 0``.
+    """The constraint ``outer(x, E inner(x, xi)) <= 0``, or with `equal=True`, ``== 0``.
 
     `inner(x, xi)` returns one or more numbers for one row `xi` of the problem's noise, and
-    `outer(x, z)` gets the vector of their means. If it returns several numbers, each must be at
-    most 0. `inner_jacobian` and `outer_gradient` are as for `Problem`; where `outer` is a vector,
-    the second returns its two Jacobians.
+    `outer(x, z)` gets the vector of their means. If it returns several numbers, each is a
+    constraint. `inner_jacobian` and `outer_gradient` are as for `Problem`; where `outer` is a
+    vector, the second returns its two Jacobians.
     """
 
     __module__ = "qcore.compositional"
-    _fields = ("inner", "outer")
+    _fields = ("inner", "outer", "equal")
     _labels = ("_inner_jacobian", "_outer_gradient")
     inner: Callable[..., Any]
     outer: Callable[..., Any]
+    equal: bool = False
     _inner_jacobian: Callable[..., Any] | None
     _outer_gradient: Callable[..., Any] | None
 
@@ -42,17 +43,19 @@ class Constraint(Model):
         inner: Callable[..., Any],
         outer: Callable[..., Any],
         *,
+        equal: bool = False,
         inner_jacobian: Callable[..., Any] | None = None,
         outer_gradient: Callable[..., Any] | None = None,
     ) -> None:
         self._set(inner=check.function(inner, "inner"), outer=check.function(outer, "outer"))
+        self._set(equal=check.flag(equal, "equal"))
         self._set(_inner_jacobian=inner_jacobian, _outer_gradient=outer_gradient)
 
     def _rebuild(self, **fields: Any) -> None:
         self._set(**fields)
 
     def _identity(self) -> object:
-        return id(self.inner), id(self.outer)  # every lambda has the same name
+        return id(self.inner), id(self.outer), self.equal  # every lambda has the same name
 
 
 class Problem(Model):
@@ -77,7 +80,7 @@ class Problem(Model):
     """
 
     __module__ = "qcore.compositional"
-    _fields = ("_inner", "_outer", "_noise", "_outer_noise", "domain", "_given_x0")
+    _fields = ("_inner", "_outer", "_noise", "_outer_noise", "domain", "_given_x0", "_equal")
     domain: ConvexSet
     x0: Floats
     _given_x0: Floats | None  # which stored files know, as a projection's last bits may change
@@ -87,6 +90,7 @@ class Problem(Model):
     # the means of that one.
     _inner: Function
     _outer: Function
+    _equal: Bools  # for each constraint, whether it is an equality
     _region: Region
 
     def __init__(
@@ -114,6 +118,29 @@ class Problem(Model):
         self._place(fields["domain"], fields["_given_x0"])
         self._set_noise(restore_noise(fields["_noise"]), fields["_outer_noise"])
         self._set(_inner=restore(fields["_inner"]), _outer=restore(fields["_outer"]))
+        self._set(_equal=fields.get("_equal", np.zeros(self._outer.size - 1, bool)))
+
+    def _identity(self) -> object:
+        """Without equalities, it is that of the first release."""
+        fields = [getattr(self, name) for name in self._fields]
+        return fields if self._equal.any() else fields[:-1]
+
+    def _excess(self, limits: Floats) -> Floats:
+        """Return by how much each constraint is missed, which is negative where it has room."""
+        return np.where(self._equal, abs(limits), limits)
+
+    @cached_property
+    def _as_inequalities(self) -> "Problem":
+        """The same problem, where each equality h = 0 is h <= 0, and after all others -h <= 0."""
+        if not self._equal.any():
+            return self
+        twin, outer = (
+            object.__new__(Problem),
+            mirrored(self._outer, 1 + np.flatnonzero(self._equal)),
+        )
+        twin._set(**vars(self) | {"_outer": outer, "_equal": np.zeros(outer.size - 1, bool)})
+        twin._set(_oracles={})
+        return twin
 
     def _set_noise(self, noise: Any, outer_noise: Any) -> None:
         self._set(
@@ -157,6 +184,8 @@ class Problem(Model):
                 raise ValueError(f"outer must return one number, not {function.size}")
             outers.append((function, np.concatenate([variables, places])))
         self._set(_inner=join("inner", inners, len(x)), _outer=join("outer", outers, end))
+        sizes = [function.size for function, _ in outers]
+        self._set(_equal=np.repeat([term.equal for term in terms.values()], sizes)[1:])
 
     @cached_property
     def _pilot(self) -> Floats:

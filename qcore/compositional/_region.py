@@ -56,6 +56,8 @@ class Faces:
 
     def __init__(self, domain: ConvexSet) -> None:
         self._matrix, self._limits = domain._inequalities()
+        #: The rows of its equalities.
+        self.level = domain._equalities()[0]
         self._balls = [ball for ball in domain._balls() if ball[2] > 0]
 
     def __call__(self, x: Floats) -> tuple[Floats, Floats]:

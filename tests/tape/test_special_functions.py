@@ -8,8 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 from scipy.special import logsumexp as imported_early
 
+from qcore._run.fingerprint import fingerprint, released_fingerprint
 from qcore._sets import Box
-from qcore._tape import trace
+from qcore._tape import join, trace
+from qcore._tape.functions.opaque import Opaque
 
 WIDE = np.geomspace(1e-8, 1e8, 161)
 SIGNED = np.r_[-np.geomspace(1e-3, 90.3, 40), 0, np.geomspace(1e-3, 160, 60)]
@@ -175,3 +177,15 @@ def test_stand_ins_leave_no_trace():
         with pytest.warns(UserWarning, match="law cauchy|plain number"):
             traced(function, np.ones(2))
     assert names() == before
+
+
+def test_files_of_the_first_release_know_it_as_the_callback_that_it_was():
+    def function(x):
+        return special.gammaln(x)
+
+    x, reads = np.ones(1), np.zeros(1, int)
+    then = Opaque.probed("f", function, ("", None), [x], None, Box(0, 9))
+    now, plain = traced(function, x), traced(np.exp, x)
+    assert fingerprint(now) != released_fingerprint(now) == fingerprint(then)
+    both = [join("f", [(first, reads), (plain, reads)], 1) for first in (now, then)]
+    assert released_fingerprint(both[0]) == fingerprint(both[1])

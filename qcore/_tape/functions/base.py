@@ -71,6 +71,11 @@ class Function:
         """Write its tape into another graph, on nodes of that graph, and return its outputs."""
         raise NotImplementedError
 
+    def weighted(self) -> "Function":
+        """For a tape: the function of the point and then a weight for each output, which returns
+        the outputs and then the gradient of their weighted sum."""
+        raise NotImplementedError
+
     def divisors(self) -> Program | None:
         """Return the factors of the point that its tape divides by, but not under a `where`."""
         return None

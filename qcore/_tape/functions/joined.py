@@ -35,6 +35,45 @@ def join(name: str, parts: Parts, inputs: int) -> Function:
     return traced
 
 
+def mirrored(function: Function, outputs: Ints) -> Function:
+    """Return the function followed by the negatives of these outputs of it."""
+    if not function.has_tape:
+        return _Mirrored(function, outputs)
+    graph = Graph()
+    nodes = function.write(graph, graph.inputs(function.inputs), graph.columns(function.columns))
+    nodes += [graph.apply(Op.NEGATIVE, nodes[k]) for k in outputs]
+    return Traced(
+        function.name, graph, nodes, function.inputs, function.columns,
+        digest=fingerprint((function, outputs)), kinks=function.kinks,
+    )  # fmt: skip
+
+
+class _Mirrored(Function):
+    def __init__(self, function: Function, outputs: Ints) -> None:
+        self.name, self.inputs, self.columns = function.name, function.inputs, function.columns
+        self._function, self._outputs, self.size = function, outputs, function.size + len(outputs)
+
+    def _identity(self) -> object:
+        return self._function, self._outputs
+
+    def at(self, points: Floats, row: Floats = NO_ROWS[0]) -> Floats:
+        values = self._function.at(points, row)
+        return np.hstack([values, -values[:, self._outputs]])
+
+    def program(self, order: int = 0, variables: Variables = None, *, one: bool = False) -> Program:
+        assert order < 2 and variables is None
+        program, size = self._function.program(order), self._function.size
+
+        def run(point: Floats, rows: Floats) -> Floats:
+            parts = (part.reshape(size, -1) for part in np.split(program(point, rows), [size]))
+            return np.concatenate(
+                [np.vstack([part, -part[self._outputs]]).ravel() for part in parts]
+            )
+
+        outputs = self.size * (1 + order * self.inputs)
+        return Interpreted(run, self.inputs, self.columns, outputs, program.cost)
+
+
 class JoinedRecord(Record):
     inputs: int
     parts: list[tuple[Record, Ints]]

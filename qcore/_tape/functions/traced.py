@@ -11,9 +11,10 @@ from qcore._tape.backends.bytecode import Mode
 from qcore._tape.backends.compiled import Compiled
 from qcore._tape.backends.program import NO_ROWS, Program
 from qcore._tape.derivatives.jacobians import jacobian
+from qcore._tape.derivatives.reverse_mode import gradient
 from qcore._tape.functions.base import RECORD_VERSION, Function, Record, Variables
 from qcore._tape.graph.means import means
-from qcore._tape.graph.nodes import ON_POINT, Graph, GraphRecord, TapeTooLongError
+from qcore._tape.graph.nodes import ON_POINT, ZERO, Graph, GraphRecord, TapeTooLongError
 from qcore._tape.graph.operations import CONTINUOUS_KINKS, Op
 from qcore._types import Floats
 
@@ -48,6 +49,7 @@ class Traced(Function):
         self._graph, self._outputs, self._digest, self.kinks = graph, outputs, digest, kinks
         self.smooth, self.stepped = not kinks, not kinks <= CONTINUOUS_KINKS
         self._programs: dict[object, Compiled] = {}
+        self._weighted: Traced | None = None
 
     def record(self) -> TracedRecord:
         return {
@@ -72,7 +74,7 @@ class Traced(Function):
 
     def __getstate__(self) -> dict[str, Any]:
         """For workers, which compile their own programs."""
-        return {**vars(self), "_programs": {}, "_released_identity": None}
+        return {**vars(self), "_programs": {}, "_weighted": None, "_released_identity": None}
 
     def _identity(self) -> object:
         return self._digest
@@ -88,6 +90,19 @@ class Traced(Function):
 
     def write(self, graph: Graph, point: Sequence[int], row: Sequence[int]) -> list[int]:
         return graph.replay(self._graph, self._outputs, point, row)
+
+    def weighted(self) -> Function:
+        if self._weighted is None:
+            graph = Graph()
+            point, weights = graph.inputs(self.inputs), graph.inputs(self.size, self.inputs)
+            outputs = self.write(graph, point, graph.columns(self.columns))
+            slopes = gradient(graph, zip(outputs, weights, strict=True))
+            self._weighted = Traced(
+                f"the gradient of {self.name}", graph,
+                outputs + [slopes.get(i, ZERO) for i in range(self.inputs)],
+                self.inputs + self.size, self.columns, digest=self._digest, kinks=self.kinks,
+            )  # fmt: skip
+        return self._weighted
 
     def divisors(self) -> Program | None:
         if "divisors" not in self._programs and (nodes := self._divisor_nodes):

@@ -68,18 +68,19 @@ class FinalCheck(NamedTuple):
             fun=every[0].mean,
             estimate=every[0],
             constraints=every[1:],
-            maxcv=float(np.max(self.means[1:], initial=0)),
+            maxcv=float(np.max(problem._excess(self.means[1:]), initial=0)),
             success=not fault,
             message=fault or ending,
         )
         return result
 
     def _missed_constraint(self, problem: Problem) -> str:
-        limits, errors = self.means[1:], self.errors[1:]
+        limits, errors = problem._excess(self.means[1:]), self.errors[1:]
         if not np.any(limits > 0):
             return ""
+        sides = len(limits) + problem._equal.sum()
         # The search's own error adds `share` times the check's variance.
-        reach = max(_LEAST_ERRORS, -stdtrit(self.dof, _FALSE_ALARM / len(limits)))
+        reach = max(_LEAST_ERRORS, -stdtrit(self.dof, _FALSE_ALARM / sides))
         reach *= np.sqrt(1 + self.share)
         missed = limits > reach * errors
         if missed.any():

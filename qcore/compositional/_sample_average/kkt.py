@@ -43,9 +43,9 @@ class Conditions:
         values, jacobian = model(x)
         self._faces = Faces(problem.domain)
         sides, normals = self._faces(x)
-        level = problem.domain._equalities()[0]
+        level = self._faces.level
         gaps = [
-            values[1:],
+            np.where(problem._equal, 0, values[1:]),
             sides,
             problem._region.lower - x,
             x - problem._region.upper,
@@ -56,7 +56,7 @@ class Conditions:
         active = np.flatnonzero((np.concatenate(gaps) >= -_ACTIVE * lengths) & (lengths > 0))
         self.normals = rows[active] / lengths[active, None]
         fixed = problem._region.lower == problem._region.upper
-        equal = np.r_[np.zeros(len(values) - 1 + len(sides)), fixed, fixed, [1] * len(level)]
+        equal = np.r_[problem._equal, np.zeros(len(sides)), fixed, fixed, [1] * len(level)]
         self._equalities = equal[active] > 0  # which hold whatever their multiplier
         self._every = np.ones(len(active), bool)
         self.gradient = jacobian[0] * self.sizes

@@ -46,11 +46,12 @@ class Margins:
         halves = model.halves(x, 0)
         values, linear = halves.outer[0, 1:], halves.responses(halves.outer)[:, 1:]
         errors = np.nan_to_num(np.sqrt(np.mean(linear**2, axis=0)), nan=np.inf)
-        self._at_risk |= (values > -_AT_RISK * errors) & (errors > 0)
+        unequal = ~model.problem._equal  # an equality has no safe side
+        self._at_risk |= (values > -_AT_RISK * errors) & (errors > 0) & unequal
         # Bonferroni: the constraints at risk take equal shares of it.
         quantile = -float(stdtrit(halves.dof, self._risk / max(self._at_risk.sum(), 1)))
         reach = self._for_skewness(quantile, halves)
-        margins = reach * errors
+        margins = np.where(unequal, reach * errors, 0)
         for j in np.flatnonzero(self._at_risk & np.isfinite(errors) & (errors > 0)).tolist():
             rise = self._rise(x, halves, j, reach[j] / errors[j], linear[:, j])
             margins[j] = np.clip(rise, margins[j], _MOST_CONVEX * margins[j])

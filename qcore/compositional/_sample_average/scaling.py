@@ -19,7 +19,7 @@ Model = Callable[[Floats], tuple[Floats, Floats]]
 Sketch = Callable[[Floats], Floats]
 
 # All chosen.
-_SECANT = 0.01  # of a variable's size
+SECANT = 0.01  # of a variable's size
 _LEAST_SECANT = 1e-5  # likewise: where the domain leaves less, no curvature is measured
 _UPHILL = 4  # the secant goes uphill where the domain leaves this many times more room there
 _FREE_RANGE = 4  # sizes or widths: the range of a variable without bounds
@@ -60,7 +60,7 @@ def local_sizes(region: Region, model: Model, x: Floats) -> Floats:
     values, jacobian = model(x)
     for i in np.flatnonzero(tiny):
         secants = []
-        for step in _SECANT * x[i], _SECANT * np.copysign(sizes[i], x[i]):
+        for step in SECANT * x[i], SECANT * np.copysign(sizes[i], x[i]):
             near = x.copy()
             near[i] += step
             there = model(region.domain._project(near, sizes**2))
@@ -80,9 +80,10 @@ def scaling_at(
     It is the median over the variables, or with `by_least` the least, where they are lopsided.
     """
     x, value, slopes = start.x, start.values[0], abs(start.jacobian[0])
-    ranges = np.where(region.bounded, region.widths, _FREE_RANGE * np.fmax(sizes, region.widths))
-    # Curvature counts as at least what keeps a first step within bounds.
-    curvatures = np.fmax(_curvatures(region, sketch, x, sizes), slopes / _FIRST_STEP / ranges)
+    ranges = _ranges(region, sizes)
+    curvatures = np.fmax(
+        _curvatures(region, sketch, x, sizes), curvature_floor(region, sizes, slopes)
+    )
     moves = np.fmax(sizes, np.fmin(slopes / curvatures, ranges))
     effects = (curvatures * moves**2)[curvatures > 0]
     usual = statistics.median(effects.tolist()) if len(effects) else 1.0
@@ -91,6 +92,15 @@ def scaling_at(
     unit = least if by_least and lopsided else usual
     scales = np.where(curvatures > 0, np.minimum(np.sqrt(unit / curvatures), ranges), sizes)
     return Scaling(sizes, scales, unit, lopsided)
+
+
+def curvature_floor(region: Region, sizes: Floats, gradient: Floats) -> Floats:
+    """Curvature counts as at least what keeps a first step within bounds."""
+    return abs(gradient) / _FIRST_STEP / _ranges(region, sizes)
+
+
+def _ranges(region: Region, sizes: Floats) -> Floats:
+    return np.where(region.bounded, region.widths, _FREE_RANGE * np.fmax(sizes, region.widths))
 
 
 def row_lengths(rows: Floats) -> Floats:
@@ -102,7 +112,7 @@ def row_lengths(rows: Floats) -> Floats:
 def _curvatures(region: Region, sketch: Sketch, x: Floats, sizes: Floats) -> Floats:
     """Secants of the objective's gradient, one a variable, downhill where the domain allows."""
     curvatures, slopes = np.zeros(len(x)), sketch(x)
-    steps = np.diag(np.where(slopes > 0, -_SECANT, _SECANT) * sizes)
+    steps = np.diag(np.where(slopes > 0, -SECANT, SECANT) * sizes)
     down, up = (region.domain._project(x + sign * steps, sizes**2) - x for sign in (1, -1))
     for i in range(len(x)):
         move = down[i] if abs(down[i, i]) >= abs(up[i, i]) / _UPHILL else up[i]

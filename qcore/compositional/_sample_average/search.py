@@ -38,13 +38,6 @@ _EARLY_SHARES = 64, 8  # early stages run on the buffer over these
 _NUDGE = 0.01  # of a variable's width, away from a saddle
 _SAME = 1e-9  # the relative difference of numbers that count as equal
 
-_TROUBLES = {
-    Trouble.NOT_FINITE: "the objective, a constraint or a gradient is not finite (or lies across a "
-    "pole from x0) at step {next:,}; x is the last point where all were",
-    Trouble.UNBOUNDED: "the objective seems to have no minimum: x ran away by step {steps:,}",
-    Trouble.UNSETTLED: "the solver had not settled after {steps:,} steps",
-}
-
 
 class _StageState(TypedDict, total=False):
     """What a checkpoint holds of a stage: nothing before it, and all of these after."""
@@ -120,13 +113,11 @@ class SampleAverageSearch:
         return ""  # the solver has already said whether it converged
 
     def _explain(self, trouble: Trouble, steps: int) -> str:
-        if trouble == Trouble.NOT_FINITE and not steps:
-            return "the objective, a constraint or a gradient is not finite at x0; start elsewhere"
         if trouble == Trouble.INFEASIBLE and self.confidence:
             return (
                 f"no point was found that meets the constraints with confidence {self.confidence}"
             )
-        return _TROUBLES.get(trouble, "").format(steps=steps, next=steps + 1)
+        return trouble.explained(steps)
 
 
 class _Stages:
@@ -187,7 +178,7 @@ class _Stages:
         found, at_x0 = start_at(x, reach), np.all(x == problem.x0)
         if found.trouble and model.inner.seen <= self._buffered and not at_x0:
             found = start_at(problem.x0)  # fewer rows may have led astray
-        if at_x0 and _may_be_a_saddle(model, found.x):
+        if at_x0 and (found.trouble == Trouble.INFEASIBLE or _may_be_a_saddle(model, found.x)):
             found = _past_a_saddle(problem, start_at, found)
         if final and self._confidence and problem._outer.size > 1:
             found = _backed_off(Margins(model, self._confidence), start_at, found)
@@ -220,7 +211,7 @@ def _past_a_saddle(
     """Solve again from a random point nearby, and keep the better."""
     nudge = numpy_generator(0).uniform(-_NUDGE, _NUDGE, len(found.x)) * problem._region.widths
     other = start_at(problem.domain._project(found.x + nudge))
-    better = other.fun < found.fun - _SAME * abs(found.fun)
+    better = found.trouble == Trouble.INFEASIBLE or other.fun < found.fun - _SAME * abs(found.fun)
     return other if better and not other.trouble else found
 
 

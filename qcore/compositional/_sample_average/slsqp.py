@@ -4,10 +4,10 @@ import contextlib
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from qcore._errors import muted
-from qcore._types import Floats
+from qcore._types import Bools, Floats, Ints
 from qcore.compositional._region import Faces, Region
 from qcore.compositional._sample_average.scaling import Model, Point, Scaling, row_lengths
 
@@ -16,6 +16,7 @@ ROUNDING = 1e-15
 
 # All chosen.
 _FEASIBLE = 1e-9  # the violation tolerated, over what a large move does to the constraint
+_DEPENDENT = 1e-7  # the least part of an equality's unit normal that is its own
 _PATIENCE = 40  # points that are not finite, in one run
 _WALL = 1e100  # what SLSQP is told at such a point, so that its line search backs off
 _STEPS, _STEPS_A_VARIABLE = 100, 5  # SciPy's default, and more for BFGS to learn each direction
@@ -29,8 +30,11 @@ class _BlockedError(Exception):
 class Round:
     """One run of SLSQP, in the variables `u = (x - start) / scales`. It keeps the best point."""
 
-    def __init__(self, region: Region, model: Model, start: Point, scaling: Scaling) -> None:
+    def __init__(
+        self, region: Region, model: Model, start: Point, scaling: Scaling, equal: Bools
+    ) -> None:
         self.region, self.model, self.start, self.best = region, model, start, start
+        self._equal = equal
         self.blocked = self.steps = 0
         self.last = start.x
         self.scales, sizes = scaling.scales, scaling.sizes
@@ -44,7 +48,8 @@ class Round:
 
     def violation(self, point: Point) -> float:
         """Return the largest violation as a multiple of the one tolerated, and at least 1."""
-        return float((point.values[1:] / self._slack).max(initial=1))
+        excess = np.where(self._equal, abs(point.values[1:]), point.values[1:])
+        return float((excess / self._slack).max(initial=1))
 
     def _scaled(self, point: Point) -> tuple[Floats, Floats]:
         sides, normals = self._faces(point.x)
@@ -82,17 +87,24 @@ class Round:
         self.steps += 1
         return np.array(self._at(u)[1][0])
 
+    def _rule(self, kind: str, rows: Ints) -> dict[str, Any]:
+        values, slopes = lambda u: -self._at(u)[0][rows], lambda u: -self._at(u)[1][rows]
+        return {"type": kind, "fun": values, "jac": slopes}
+
     def run(self, bounds: Floats, tolerance: float) -> bool:
         """Return whether SLSQP claims to have converged."""
         rules: list[Any] = []
         options: Any = {"ftol": tolerance, "maxiter": _STEPS + _STEPS_A_VARIABLE * len(self.scales)}
-        if len(self._units) > 1:
-            values, slopes = lambda u: -self._at(u)[0][1:], lambda u: -self._at(u)[1][1:]
-            rules.append({"type": "ineq", "fun": values, "jac": slopes})
-        level = self.region.domain._equalities()[0] * self.scales
+        level = self._faces.level * self.scales
         if len(level):
             level /= row_lengths(level)[:, None]
             rules.append({"type": "eq", "fun": lambda u: level @ u, "jac": lambda u: level})
+        equal = 1 + np.flatnonzero(self._equal)
+        unequal = np.delete(np.arange(len(self._units)), [0, *equal])
+        if len(equal):
+            rules.append(self._rule("eq", equal[_independent(self._known[1][equal], level)]))
+        if len(unequal):
+            rules.append(self._rule("ineq", unequal))
         with muted("Values in x were outside bounds"), contextlib.suppress(_BlockedError):
             found = optimize.minimize(
                 self._value,
@@ -106,3 +118,14 @@ class Round:
             gap = self._at(found.x)[0][0] - self._scaled(self.best)[0][0]
             return bool(found.success and abs(gap) < np.sqrt(tolerance) / _AGREEMENT)
         return False
+
+
+def _independent(rows: Floats, given: Floats) -> Ints:
+    """Return which rows add to the span of those given, since SLSQP fails on any others.
+
+    Balance equations, for one, always hold one too many.
+    """
+    if len(given):
+        rows = rows - rows @ np.linalg.pinv(given) @ given
+    triangle, order = linalg.qr(rows.T, mode="r", pivoting=True)
+    return np.sort(order[: np.sum(abs(np.diag(triangle)) > _DEPENDENT)]).astype(np.int64)

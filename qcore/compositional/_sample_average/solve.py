@@ -11,6 +11,7 @@ import numpy as np
 
 from qcore._types import Floats
 from qcore.compositional._problem import Problem
+from qcore.compositional._region import Region
 from qcore.compositional._sample_average.model import SampleAverage
 from qcore.compositional._sample_average.scaling import (
     Model,
@@ -45,6 +46,18 @@ class Trouble(StrEnum):
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
     UNSETTLED = "unsettled"
+
+    def explained(self, steps: int) -> str:
+        """Return a result's message. The final check says best which constraint is missed."""
+        if self is Trouble.NOT_FINITE and not steps:
+            return "the objective, a constraint or a gradient is not finite at x0; start elsewhere"
+        return {
+            Trouble.NOT_FINITE: "the objective, a constraint or a gradient is not finite (or lies "
+            f"across a pole from x0) at step {steps + 1:,}; x is the last point where all were",
+            Trouble.UNBOUNDED: "the objective seems to have no minimum: x ran away by step "
+            f"{steps:,}",
+            Trouble.UNSETTLED: f"the solver had not settled after {steps:,} steps",
+        }.get(self, "")
 
 
 class Solution(NamedTuple):
@@ -90,12 +103,12 @@ def _minimum(
 def _least_violation(
     problem: Problem, model: Model, start: Floats, bounds: Floats, tolerance: float
 ) -> Solution:
-    """Minimise the sum of max(q / unit, 0)^2 / 2, where a large move changes q by its unit."""
+    """Minimise half the sum of the squared violations, each over what a large move does to it."""
     units = row_lengths(model(start)[1][1:] * problem._region.sizes(start))
 
     def violation(x: Floats) -> tuple[Floats, Floats]:
         values, jacobian = model(x)
-        excess = np.maximum(values[1:] / units, 0)
+        excess = np.where(problem._equal, values[1:], np.maximum(values[1:], 0)) / units
         return np.array([excess @ excess / 2]), (excess / units @ jacobian[1:])[None]
 
     return _descend(problem, violation, lambda x: violation(x)[1][0], start, bounds, tolerance)
@@ -112,11 +125,11 @@ def _descend(
     for _ in range(_ROUNDS):
         start, sizes = point.x, local_sizes(region, model, point.x)
         scaling = scaling_at(region, sketch, point, sizes, by_least=by_least)
-        search = Round(region, model, point, scaling)
+        search = Round(region, model, point, scaling, problem._equal[: len(point.values) - 1])
         box = np.clip([start - radius * sizes, start + radius * sizes], *bounds)
         converged = search.run(box, tolerance)
         point, steps = search.best, steps + search.steps
-        if np.any(abs(point.x) > _RUNAWAY * np.maximum(region.widths, abs(region.x0))):
+        if ran_away(region, point.x):
             trouble = Trouble.UNBOUNDED
             break
         violation, stalled = search.violation(point), _stalled(search, scaling.unit, tolerance)
@@ -136,6 +149,10 @@ def _descend(
                 break
             by_least = True  # what the small variables have to gain was lost in the tolerance
     return Solution(point.x, float(point.values[0]), steps, trouble)
+
+
+def ran_away(region: Region, x: Floats) -> bool:
+    return bool(np.any(abs(x) > _RUNAWAY * np.maximum(region.widths, abs(region.x0))))
 
 
 def _stalled(search: Round, unit: float, tolerance: float) -> bool:

@@ -44,7 +44,7 @@ class Stream:
         batch = check.count(batch, "batch", high=max(_MAX_BATCH // width, 1))
         if 0 < samples < batch:
             raise ValueError(f"batch must be at most samples, {samples:,}, not {batch:,}")
-        self.problem = problem
+        self.problem = problem = problem._as_inequalities
         self.method = METHODS[method](problem, batch, samples // batch, options)
         self.warm_rows, self.step_rows = self.method.warm * batch, self.method.stride * batch
         oracle = oracle_of(problem, batch, self.method.shares_values)

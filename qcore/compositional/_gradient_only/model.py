@@ -1,0 +1,91 @@
+"""The sample-average problem on a buffer, where no Jacobian is ever formed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qcore._run.session import Session
+from qcore._tape import NO_ROWS, Function
+from qcore._types import Floats
+from qcore.compositional._diagnostics.poles import Poles
+from qcore.compositional._evidence.group_means import group_means
+from qcore.compositional._evidence.supply import Supply
+from qcore.compositional._problem import Problem
+
+
+class _Level:
+    """The mean of one function, and the gradient of a weighted sum of its outputs.
+
+    A row xi beyond the buffer is seen once, with the point p and the weights w of that moment. With
+    B the buffer's mean and d = g(., xi) - B, it adds d(p) / seen to the values, and the linear term
+    w . d'(p) x / seen to the objective. What this leaves out is a product of two sampling errors.
+    """
+
+    def __init__(self, function: Function, rows: Floats) -> None:
+        self.rows, self.seen, self._size = rows, len(rows), function.size
+        self._weighted = function.weighted()
+        self._values, self._both = (f.program().over(rows) for f in (function, self._weighted))
+        self._excess = np.zeros(self._weighted.size)  # the sums of d, and of w . d'
+
+    def values(self, point: Floats) -> Floats:
+        return self._values(point) + self._excess[: self._size] / self.seen
+
+    @property
+    def tilt(self) -> Floats:
+        return self._excess[self._size :] / self.seen
+
+    def gradient(self, point: Floats, weights: Floats) -> Floats:
+        return self._both(np.concatenate([point, weights]))[self._size :] + self.tilt
+
+    def absorb(self, session: Session, point: Floats, weights: Floats, supply: Supply) -> None:
+        if supply.size > self.seen:
+            both = np.concatenate([point, weights])
+            mean = group_means(session, self._weighted, 0, both, supply, 1, self.seen).mean
+            self._excess = self._excess + (supply.size - self.seen) * (mean - self._both(both))
+            self.seen = supply.size
+
+
+class Values(NamedTuple):
+    point: Floats  # x, then the inner means
+    results: Floats  # the objective, then the constraints
+    tilt: float  # the linear term that corrects the slopes of all of them
+
+
+class GradientModel:
+    """Call it on x for the values, and then for any weights on the results ask for `gradient`."""
+
+    def __init__(self, problem: Problem, xis: Floats, zetas: Floats | None) -> None:
+        self.problem, self._poles = problem, Poles(problem)
+        self.inner = _Level(problem._inner, xis)
+        self.outer = _Level(problem._outer, NO_ROWS if zetas is None else zetas)
+        self._signs = np.sign(self._poles.divisors(self._point(problem.x0)))
+
+    def __call__(self, x: Floats) -> Values:
+        """The results are NaN across a pole from x0."""
+        point = self._point(x)
+        results = self.outer.values(point)
+        if (self._poles.divisors(point) * self._signs < 0).any():
+            results = results * np.nan
+        return Values(point, results, float(self.inner.tilt @ x + self.outer.tilt @ point))
+
+    def gradient(self, at: Values, weights: Floats) -> Floats:
+        n, partials = len(self.problem.x0), self.outer.gradient(at.point, weights)
+        return partials[:n] + self.inner.gradient(at.point[:n], partials[n:])
+
+    def halves(self) -> list["GradientModel"]:
+        """Return the models of each half of the buffer."""
+        xis, zetas = (np.array_split(level.rows, 2) for level in (self.inner, self.outer))
+        random = self.problem._outer.columns
+        return [GradientModel(self.problem, xis[k], zetas[k] if random else None) for k in (0, 1)]
+
+    def absorb(
+        self, session: Session, x: Floats, weights: Floats, xis: Supply, zetas: Supply | None = None
+    ) -> None:
+        """Take in the rows that are still unseen, at a solution and its multipliers."""
+        point = self._point(x)
+        self.inner.absorb(session, x, self.outer.gradient(point, weights)[len(x) :], xis)
+        if zetas is not None:
+            self.outer.absorb(session, self._point(x), weights, zetas)
+
+    def _point(self, x: Floats) -> Floats:
+        return np.concatenate([x, self.inner.values(x)])
