@@ -88,6 +88,21 @@ def test_the_history_of_every_optimiser(ax, family):
     assert np.array_equal([line.get_ydata() for line in ax.lines], result.history["x"].T)
 
 
+def test_many_runs_are_a_band(ax):
+    def run(spent, fun):
+        return qcore.Result(history={"spent": np.array(spent), "fun": np.array(fun)})
+
+    runs = [run([0, 10], [9, 1]), run([1, 5, 20], [8, 4, 2]), run([0, 5], [7, 6])]
+    plot.history({"three": runs, "one": runs[0]}, ax=ax)
+    assert ax.lines[0].get_xydata().tolist() == [[1, 8], [5, 6], [10, 4], [20, 2]]
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert (heights.min(), heights.max()) == pytest.approx((1.2, 8.8))
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["three", "one"]
+    for bad in [], {}, [1], {"a": [runs[0], None]}:
+        with pytest.raises((TypeError, ValueError), match="result"):
+            plot.history(bad, ax=ax)
+
+
 def test_frequencies_of_a_model(ax):
     model = productform.ErlangLoss(2, 1)
     simulated = productform.simulate(model, time=1e4, frequencies=True, rng=1)

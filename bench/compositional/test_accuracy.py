@@ -8,7 +8,7 @@ import pytest
 import qcore
 from qcore import compositional
 from qcore.compositional import examples
-from tests.compositional import exact, models
+from tests.compositional import exact, large, models
 from tests.processes import PROCESSES
 
 
@@ -107,5 +107,25 @@ def test_coverage_on_rows_in_time_order(record, name):
     shares = dict(zip(["x", "objective", "confidence=0.95"], np.mean(hits, axis=0), strict=True))
     row = {"process": name, **{key: f"{share:.0%}" for key, share in shares.items()}}
     record(f"Compositional problems: coverage on 2,000 synthetic rows in order, {runs} runs", row)
-    print(row)
     assert min(shares.values()) >= 0.88
+
+
+@pytest.mark.parametrize(
+    ("name", "samples"),
+    [(name, 10**4) for name in large.CASES] + [("chain", 10**6), ("servers", 10**6)],
+)
+def test_gap_on_a_thousand_variables(record, name, samples):
+    problem, gap, limit = large.CASES[name](1000)
+    start = time.perf_counter()
+    best = compositional.minimize(problem, samples=samples, rng=1)
+    ratio = abs(gap(best.x)) * samples / limit
+    row = {
+        "synthetic problem": name,
+        "samples": f"{samples:,}",
+        "gap over the sample average's mean gap": round(float(ratio), 2),
+        "steps": best.nit,
+        "seconds": round(time.perf_counter() - start, 1),
+    }
+    record("Compositional problems: the default on 1,000 variables, one seed", row)
+    assert best.success
+    assert ratio < 5

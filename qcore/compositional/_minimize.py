@@ -48,11 +48,13 @@ def minimize(
     The search uses `samples` rows, 100,000 by default, and a final check at most a quarter as many
     again. `method="auto"` solves the sample-average problem, in bounded memory and with no step
     sizes. It uses each observed row once, and by default all of them. Its option `confidence`, such
-    as 0.95, tightens the constraints so that all of them truly hold with that probability.
+    as 0.95, tightens the inequalities so that all of them truly hold with that probability. Above
+    200 variables it uses gradients alone, sets a fifth of observed rows aside, and offers neither
+    `confidence` nor `x_stderr`.
 
     The other methods stream, with `batch` rows a step; a multiple of 64 costs least a row. Of
     observed rows they set a fifth aside for the check, and draw from the rest with replacement.
-    "adaptive" scales its own steps, and "auto" turns to it above 200 variables.
+    "adaptive" scales its own steps, and "auto" turns to it for a large problem with a callback.
 
     "scgd" is the constrained SCGD of Thomdapu and Rajawat. Its `preset` is "balanced", "feasible",
     "intermediate" or "objective_first", and `exponents=(a, b, c)` replaces the preset's steps by

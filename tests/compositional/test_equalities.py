@@ -34,11 +34,13 @@ def test_it_binds_from_either_side_with_the_right_errors(level):
 def test_streaming_and_the_tuner(level):
     given = {"outer": lambda x, z: float(z[0]) - level, "outer_gradient": lambda x, z: (0 * x, [1])}
     rows = np.random.default_rng(1).exponential([2, 3], (5000, 2))
-    for problem in on_a_line(level), on_a_line(level, **given):
-        best = minimize(problem, method="adaptive", samples=5000, rng=1)
-        assert len(best.constraints) == 1
-        for x in best.x, Tuner(problem).update(rows):
-            assert_allclose(x, level * np.array([2, 3]) / 13, rtol=0.15)
+    traced, callback = on_a_line(level), on_a_line(level, **given)
+    best = minimize(traced, method="adaptive", rng=1)
+    assert len(best.constraints) == 1
+    for x in best.x, Tuner(traced).update(rows), Tuner(callback).update(rows):
+        assert_allclose(x, level * np.array([2, 3]) / 13, rtol=0.08)
+    short = [minimize(p, method="scgd", samples=200, rng=1).x for p in (traced, callback)]
+    assert_allclose(*short)
 
 
 @pytest.mark.parametrize("level", [99, -99])

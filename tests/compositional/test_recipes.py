@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 PAGE = Path(__file__).parents[2] / "docs" / "compositional.md"
 LOAD, SQUARE = np.array([15 / 100, 20 / 200]), np.array([700 / 3 / 100**2, 1300 / 3 / 200**2])
@@ -65,3 +65,21 @@ def test_chance_constraint(page):
     (power,), shortfall = page["power"].x, page["shortfall"][0]
     assert power == pytest.approx(np.expm1(2) / -np.log(0.9), rel=0.04)
     assert abs(shortfall.mean - (0.9 - np.exp(-np.expm1(2) / power))) < 4 * shortfall.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "deviations", "level"),
+    [
+        ("least_cvar", stats.norm.pdf(stats.norm.isf(0.05)) / 0.05, stats.norm.isf(0.05)),
+        ("least_semideviation", 2 * 0.5**0.5, 0),
+    ],
+)
+def test_risk_measures(page, name, deviations, level):
+    """Of a normal cost, each is its mean and so many standard deviations."""
+
+    def risk(share, deviations=deviations):
+        return 9 + share + deviations * np.hypot(share, 2 * (1 - share))
+
+    share, best = optimize.minimize_scalar(risk).x, page[name]
+    assert agrees(best, [share, 1 - share, risk(share, level)])
+    assert abs(best.fun - risk(share)) < 4 * best.estimate.stderr
