@@ -418,6 +418,22 @@ cdef int run_tape(
     return 0
 
 
+cdef int run_single_row(
+    Program *program, const double *point, const Rows *rows, double *out
+) except -1 nogil:
+    """`run_tape` for a tape without a body. Used in place, it needs no stack frame of its own."""
+    cdef Tape *tape = <Tape *> program
+    cdef Py_ssize_t i, step = rows.column_step
+    cdef double *loaded = tape.scalars + program.inputs
+    cdef const double *row = rows.data
+    if point != tape.scalars or out != NULL:
+        return run_tape(program, point, rows, out)
+    for i in range(tape.loaded):
+        loaded[i] = row[i * step]
+    run_scalars(tape, &tape.before)
+    return 0
+
+
 cdef class Machine:
     """A program with the memory to run it, for one thread at a time."""
 
@@ -489,7 +505,7 @@ cdef class Interpreter(Machine):
     def __init__(self, code):
         cdef Tape *tape = &self.tape
         self.kept, self.by_row = [], code.results is None
-        tape.program.run = run_tape
+        tape.program.run = run_tape if len(code.body) else run_single_row
         tape.program.point = tape.scalars = <double *> self.keep(code.scalars.copy())
         tape.tables = <double *> self.keep(code.tables)
         tape.program.places = NULL if self.by_row else <int *> self.keep(code.results)

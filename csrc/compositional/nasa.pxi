@@ -121,7 +121,7 @@ def asa(Stepper stepper, double[::1] z, RandomOutput picked, double beta, double
         while stepper.ready():
             tau, last = stepper.size(0), stepper.last_batch()
             look_ahead(stepper, picked, &z[0], beta, length)
-            stepper.inner_means(&last)
+            stepper.inner_means(x, &last)
             for i in range(stepper.tracked):
                 x[n + i] = output(stepper.inner, i)
             if not stepper.differentiate():

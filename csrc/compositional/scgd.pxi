@@ -18,16 +18,22 @@ cdef inline int move_with_penalty(Stepper stepper, double margin, double cap) ex
 
 
 def scgd(Stepper stepper, double margin, double cap):
+    cdef Py_ssize_t i, n = stepper.n
     cdef double *x = stepper.point
-    cdef double *y = x + stepper.n
+    cdef double *newest = stepper.values_program.point
+    cdef int64_t following = -1  # the step for which `newest` holds x
     with nogil:
         while stepper.ready():
-            stepper.inner_means(&stepper.rows)
-            track(y, stepper.inner, stepper.size(1) if stepper.step else 1, stepper.tracked)
+            stepper.inner_means(newest if stepper.step == following else x, &stepper.rows)
+            track(x + n, stepper.inner, stepper.size(1) if stepper.step else 1, stepper.tracked)
             if not stepper.differentiate():
                 break
             if stepper.constraints:
                 move_with_penalty(stepper, margin, cap)
             else:
-                stepper.move(x, x, stepper.size(0), stepper.out)
+                # Straight to where the next step reads it first: each copy lengthens the chain.
+                stepper.move(newest, x, stepper.size(0), stepper.out)
+                for i in range(n):
+                    x[i] = newest[i]
+                following = stepper.step + 1
             stepper.advance(1)

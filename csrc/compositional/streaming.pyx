@@ -17,16 +17,6 @@ from projection cimport clip, project
 import numpy as np
 
 
-# These loops are short, and read what the tape has just stored one number at a time: a vector load
-# would wait for those stores to retire.
-cdef extern from *:
-    """
-    #ifndef __clang__
-    #pragma GCC optimize("no-tree-vectorize", "fp-contract=off", "no-math-errno")
-    #endif
-    """
-
-
 cdef enum:
     MAX_ARRAYS = 8  # of a state, that a compiled loop may carry
 
@@ -195,9 +185,9 @@ cdef class Stepper:
     cdef inline Rows last_batch(self) noexcept nogil:
         return some_rows(self.rows, (self.stride - 1) * self.batch, self.batch)
 
-    cdef inline int inner_means(self, const Rows *rows) except -1 nogil:
+    cdef inline int inner_means(self, const double *x, const Rows *rows) except -1 nogil:
         """Run the inner functions into `inner`."""
-        return self.values_program.run(self.values_program, self.point, rows, self.inner_room)
+        return self.values_program.run(self.values_program, x, rows, self.inner_room)
 
     cdef inline int differentiate(self) except -1 nogil:
         """Run the slopes into `out`. If all is finite, count this x in the answer and be true."""

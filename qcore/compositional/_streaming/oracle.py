@@ -66,6 +66,10 @@ class _FewerDivisions(Graph):
     def apply(self, op: Op, a: int, b: int = ZERO, c: int = ZERO) -> int:
         if self.means.isdisjoint((a, b)) or op == Op.SELECT or op in STEPS:
             return super().apply(op, a, b, c)
+        kind, factor, constant, _ = self.nodes[b]
+        if op == Op.DIVIDE and kind == Op.MULTIPLY and constant in self.values:
+            scale = super().apply(op, ONE, constant)  # which then need not wait for the divisor
+            return self.apply(op, self.apply(Op.MULTIPLY, a, scale), factor)
         if op == Op.DIVIDE and a != ONE:
             op, b = Op.MULTIPLY, super().apply(op, ONE, b)
         node = super().apply(op, a, b, c)

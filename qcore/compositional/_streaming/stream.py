@@ -27,7 +27,7 @@ _VARIABLE_COST = 20.0  # nanoseconds a step, a guess at moving and projecting on
 # Fitted on the examples. Compiling takes as long as it saves in about this many steps, since both
 # grow with the tape. Above this cost of a step, it would keep Ctrl-C waiting for seconds.
 _COMPILED_STEPS = 500_000
-_COMPILED_COST = 20_000
+_COMPILED_COST = 8000
 
 
 class Stream:
