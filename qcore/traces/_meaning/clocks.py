@@ -66,9 +66,9 @@ class DateClock:
 
     def read(self, cells: Cells) -> list[Ints]:
         if cells.dtype.kind == "M":
-            zoned = isinstance(cells.dtype, pd.DatetimeTZDtype)
-            self._check_zone(dates.OFFSET if zoned else dates.NO_ZONE, cells, 0)
-            return [dates.since_1970(np.asarray(cells.values))]  # which are in UTC
+            moments = pd.DatetimeIndex(cells.array, copy=False)
+            self._check_zone(dates.OFFSET if moments.tz else dates.NO_ZONE, cells, 0)
+            return [dates.since_1970((moments.tz_convert(None) if moments.tz else moments).values)]
         cells = as_texts(cells)
         texts = cells.to_numpy()
         orders = [False, True] if self._dayfirst is None else [self._dayfirst]
