@@ -18,6 +18,7 @@ class Region:
     def __init__(self, domain: ConvexSet, x0: Floats | None) -> None:
         self.domain = domain
         self.lower, self.upper = lower, upper = domain._bounds()
+        self._least = abs(np.clip(0, lower, upper))
         self.bounded: Bools = np.isfinite(lower) & np.isfinite(upper)
         with np.errstate(all="ignore"):
             widths = upper - lower
@@ -37,6 +38,9 @@ class Region:
         # A variable of one sign is a magnitude, and may be far below its start. Another may be
         # small by chance.
         magnitude = ((self.lower >= 0) | (self.upper <= 0)) & (abs(x) > _ZERO * typical)
+        magnitude |= (self._least > 0) & (
+            abs(x) > 2 * self._least
+        )  # its bound says that it is no 0
         sizes = np.where(magnitude, abs(x), np.maximum(abs(x), typical / _BELOW_TYPICAL))
         return np.asarray(np.where(self.bounded, np.minimum(sizes, self.widths), sizes))
 

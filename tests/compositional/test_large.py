@@ -51,6 +51,7 @@ def test_a_stopped_search_resumes_to_the_same_bits(tmp_path, small_buffer):
 FAULTS = {
     "no minimum": {"outer": lambda x, y: -y.sum(), "domain": None},
     "not finite at x0": {"outer": lambda x, y: np.log(-y).sum()},
+    "stalled": {"outer": lambda x, y: abs(y - 3).max()},
     "is missed": {"constraints": [Constraint(np.multiply, lambda x, z: 10 - x)]},
 }
 
@@ -69,3 +70,13 @@ def test_a_buffer_with_too_few_rows_is_no_success(monkeypatch, small_buffer):
     best = minimize(problem, samples=4000, rng=1)
     assert gap(best.x) > 100 * limit / 4000
     assert "too few" in best.message
+
+
+def test_variables_far_below_their_start():
+    domain = qcore.Box(np.full(N, 1e-30), np.inf)
+    problem = Problem(
+        lambda x, xi: np.log(x) + 1e-13 * xi / x, large.total, NOISE, domain, np.ones(N)
+    )
+    best = minimize(problem, samples=1000, rng=1)
+    assert best.success
+    assert np.all(abs(best.x / 1e-13 - 1) < 5 / 1000**0.5)

@@ -127,6 +127,17 @@ def test_a_tiny_location_under_a_robust_loss():
     assert abs(best.x[0] - 3e-9) < 4 * best.x_stderr[0] < 2e-10
 
 
+@CALLBACK
+def test_finite_differences_follow_a_tiny_variable():
+    rows = np.random.default_rng(1).exponential(1e-13, 30)
+
+    def loss(x, xi):
+        return math.log(x[0]) + xi[0] / x[0] if x[0] else math.inf
+
+    best = minimize(Problem(loss, total, rows, qcore.Box(0, np.inf), 1), rng=1)
+    assert best.x[0] == pytest.approx(rows.mean(), rel=1e-3, abs=0)
+
+
 def test_a_solver_that_stops_short_is_found_out(monkeypatch):
     solve = search.solve
 

@@ -22,6 +22,8 @@ _SECOND_DIFFERENCE = 1e-3
 # passes 0, nor span a narrow domain that lies far from 0.
 _BELOW_TYPICAL = 100
 _MOST_WIDTHS = 10
+_AGREEMENT = 1e-3  # chosen: slopes that are only rounding hardly ever agree so well
+_LEAST = 1e-100  # the square of a step must not underflow
 
 
 class OpaqueRecord(Record):
@@ -45,8 +47,6 @@ class Opaque(Function):
         ends = np.cumsum([0, *record["lengths"]]).tolist()
         self._parts, self.inputs = list(map(slice, ends, ends[1:])), ends[-1]
         self._typical, self._widths = record["typical"], _widths(self._domain, self.inputs)
-        self._least = np.zeros(self.inputs)  # the least magnitude that the bounds allow
-        self._least[: self._domain._size] = abs(np.clip(0, *self._domain._bounds()))
 
     @classmethod
     def probed(
@@ -131,28 +131,42 @@ class Opaque(Function):
             if self._derivative is not None:
                 given = [self._given_jacobian(self._derivative, near, row).ravel() for row in rows]
                 return reduce(np.array(given)).ravel()
-            stencil = self._stencil(near, _FIRST_DIFFERENCE)
-            return stencil.slopes(lambda at: reduce(self._values(at, rows)).ravel()).ravel()
+            return self._slopes(near, lambda at: reduce(self._values(at, rows)).ravel()).ravel()
 
         parts = [reduce(self._values(point, rows))]
         wanted = np.arange(self.inputs) if variables is None else np.asarray(variables)
         if order > 0:
             parts.append(jacobians(point).reshape(-1, self.inputs)[:, wanted])
         if order > 1:
-            bends = self._stencil(point, _SECOND_DIFFERENCE).slopes(jacobians)
+            bends = Stencil(point, _SECOND_DIFFERENCE * self._sizes(point), self._domain).slopes(
+                jacobians
+            )
             bends = bends.reshape(-1, self.inputs, self.inputs)[:, wanted[:, None], wanted]
             parts.append((bends + bends.swapaxes(1, 2)) / 2)
         return np.hstack([part.reshape(len(parts[0]), -1) for part in parts])
 
-    def _stencil(self, point: Floats, share: float) -> Stencil:
-        sizes = np.fmin(
-            np.fmax(abs(point), self._typical / _BELOW_TYPICAL), _MOST_WIDTHS * self._widths
-        )
-        # A variable whose bound keeps it from 0 is a magnitude, however far below its start.
-        near = (self._least > 0) & (abs(point) > 2 * self._least)
-        return Stencil(
-            point, share * np.where(near, np.fmin(sizes, abs(point)), sizes), self._domain
-        )
+    def _sizes(self, point: Floats) -> Floats:
+        sizes = np.fmax(abs(point), self._typical / _BELOW_TYPICAL)
+        return np.asarray(np.fmin(sizes, _MOST_WIDTHS * self._widths))
+
+    def _slopes(self, point: Floats, values: Callable[[Floats], Floats]) -> Floats:
+        """A coordinate far below its size may be 0 but for rounding, or have a scale of its own.
+
+        Steps at its own scale are believed where two of them agree far better with each other
+        than with the usual step.
+        """
+
+        def at(sizes: Floats) -> Floats:
+            return Stencil(point, _FIRST_DIFFERENCE * sizes, self._domain).slopes(values)
+
+        sizes = self._sizes(point)
+        slopes, tiny = at(sizes), (abs(point) > _LEAST) & (abs(point) < sizes / _BELOW_TYPICAL)
+        if not tiny.any():
+            return slopes
+        fine, again = (at(np.where(tiny, factor * abs(point), sizes)) for factor in (1, np.pi))
+        felt = tiny & ((fine != 0) | (again != 0))
+        apart = np.nan_to_num(abs(fine - slopes), nan=np.inf)
+        return np.where(felt & (abs(fine - again) < _AGREEMENT * apart), fine, slopes)
 
     def _call(self, function: Callable[..., Any], point: Floats, row: Floats) -> Any:
         """The function gets copies, so it may change its arguments."""

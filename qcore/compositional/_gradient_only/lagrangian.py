@@ -27,6 +27,7 @@ _MOST_STEPS, _MOST_ROUNDS = 30_000, 100
 _LEAST_PATIENCE, _PATIENCE = 10, 0.25  # steps, and their share of the longest descent so far
 _OF_THE_NOISE = 0.02  # a gain or a violation of this share of its sampling error is negligible
 _ROUNDING = 1e-13  # of the objective
+_FLAT = 1e-8  # of what a large move of one variable does to it
 _FEASIBLE = 3e-8  # of what a large move does to a constraint: less than the final check allows
 # A penalty's curvature over the objective's, which is about the factor by which a round brings the
 # violation down. It grows while that factor is below 4.
@@ -108,13 +109,25 @@ class Lagrangian:
         residuals = abs(state["multipliers"] - multipliers) / penalties
         violation = float(np.max(residuals / survey.slack, initial=0))
         if violation <= 1:
-            return Trouble.NONE if warm or found.gain <= survey.tolerance / _OF_THE_NOISE else None
+            if self._stationary(state, at, survey):
+                confirmed = warm or found.gain <= survey.tolerance / _OF_THE_NOISE
+                return Trouble.NONE if confirmed else None
+            return Trouble.STALLED if found.gain <= survey.tolerance else None
         if violation > state["violation"] / _PROGRESS:
             if state["stiffness"] >= _MOST_STIFFNESS:
                 return Trouble.INFEASIBLE
             state["stiffness"] *= _STIFFENING
         state["violation"] = violation
         return None
+
+    def _stationary(self, state: Progress, at: Values, survey: _Survey) -> bool:
+        """Whether a gradient step promises no more than sampling costs. On a kink it does."""
+        x, metric = state["x"], survey.scales**2
+        gradient = self._model.gradient(at, np.r_[1, state["multipliers"]])
+        promised = gradient @ (x - self._region.domain._project(x - metric * gradient, metric)) / 2
+        unit = np.median(self._region.sizes(x) ** 2 / metric)  # what a large move does
+        allowed = survey.tolerance / _OF_THE_NOISE + _FLAT * unit
+        return bool(promised <= allowed * (state["stiffness"] if state["multipliers"].any() else 1))
 
     def _pulls(self, multipliers: Floats, penalties: Floats, at: Values) -> Floats:
         pulls = multipliers + penalties * at.results[1:]

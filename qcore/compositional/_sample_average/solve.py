@@ -46,6 +46,7 @@ class Trouble(StrEnum):
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
     UNSETTLED = "unsettled"
+    STALLED = "stalled"
 
     def explained(self, steps: int) -> str:
         """Return a result's message. The final check says best which constraint is missed."""
@@ -57,6 +58,8 @@ class Trouble(StrEnum):
             Trouble.UNBOUNDED: "the objective seems to have no minimum: x ran away by step "
             f"{steps:,}",
             Trouble.UNSETTLED: f"the solver had not settled after {steps:,} steps",
+            Trouble.STALLED: "the steps stalled where the gradient is not 0, so x may be no "
+            "minimum. On a kink, write max or abs with an added variable and constraints",
         }.get(self, "")
 
 
