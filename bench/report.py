@@ -1,9 +1,11 @@
 """Writes docs/performance.md and its chart from the figures of the last `pytest bench`."""
 
+import functools
 import json
 import os
 import platform
 import re
+import subprocess
 from collections import defaultdict
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -64,7 +66,7 @@ def timings(figures):
                 "case": "" if figure["case"] == last else figure["case"],
                 "run": figure["contender"],
                 "time": f"{duration(figure['seconds'])} per {figure['unit']}",
-                "ratio": "" if figure is base else number(ratio) + loss,
+                f"ratio on {processor()}": "" if figure is base else number(ratio) + loss,
             }
         )
         last = figure["case"]
@@ -85,15 +87,27 @@ def chart(tables, path):
     drawn = axes.barh(range(len(bars)), [value - 1 for value in values], left=1, color=colours)
     axes.bar_label(drawn, [number(value) for value in values], padding=3, fontsize=8)
     axes.set_yticks(range(len(bars)), labels, fontsize=8)
-    axes.set(xscale="log", xlabel="the peer's time over qcore's (red: qcore is slower)")
+    meaning = f"the peer's time over qcore's (red: qcore is slower)\non {processor()}"
+    axes.set(xscale="log", xlabel=meaning)
     axes.set(xlim=(min(1, *values) / 4, 6 * max(values)), ylim=(len(bars), -1))
     axes.axvline(1, color="black", linewidth=0.8)
     figure.savefig(path, dpi=90)
 
 
+@functools.cache
+def processor():
+    """Its name, and its design as GCC knows it: a virtual machine's name leaves the design out."""
+
+    def find(pattern, command):
+        said = subprocess.run(command, shell=True, capture_output=True, text=True).stdout
+        return found[1].strip() if (found := re.search(pattern, said)) else ""
+
+    name = find(r"(?:Model name|brand_string):(.*)", "LC_ALL=C lscpu || sysctl machdep.cpu")
+    design = find(r"-march= +\t*(\S+)", "gcc -march=native -Q --help=target")
+    return (name or platform.machine()) + (f" ({design})" if design else "")
+
+
 def machine():
-    info = Path("/proc/cpuinfo")
-    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     config, versions = qcore.show_config(), []
     for peer in PEERS:
         try:
@@ -101,7 +115,7 @@ def machine():
         except PackageNotFoundError:
             versions.append(f"no {peer}")
     return (
-        f"{named[1] if named else platform.processor()}, {os.cpu_count()} cores, "
+        f"{processor()}, {os.cpu_count()} cores, "
         f"{config['platform']}. qcore {config['qcore']} on its {config['simd']} kernel, Python "
         f"{config['python']}, NumPy {config['numpy']}, SciPy {config['scipy']}, "
         f"{', '.join(versions)}."
