@@ -81,6 +81,11 @@ COVERAGE = {
     "CSMA grid, rates 5": (pf.CSMA(GRID, 5), 1e3),
     "CSMA grid, rates 20": (pf.CSMA(GRID, 20), 1e3),
     "one queue at 98%": (pf.OpenNetwork([[0]], 1, 0.98), 1e3),
+    "Erlang A, seldom a wait": (pf.Queue(20, 11, patience=2), 300),
+    "two classes at a busy station": (
+        pf.MultiClassNetwork([[1, 0.9], [0.5, 1]], population=[40, 0], arrivals=[0, 0.3]),
+        1e4,
+    ),
 }
 
 

@@ -5,6 +5,7 @@ from operator import attrgetter, itemgetter
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from bench.productform import peers
 from bench.productform.models import ERLANG, THREE_LINKS, germany50, synthetic
@@ -58,26 +59,39 @@ def test_small_networks(raced, installed, elsewhere, case):
 
 def test_with_frequencies(raced):
     pytest.importorskip("numba")
-    case = "three links, where qcore also keeps 53,361 state frequencies"
+    from bench.tuned_peers import tuned_frequencies
+
+    truth = pf.exact(THREE_LINKS, frequencies=True)
     contenders = {
         "qcore": with_qcore(THREE_LINKS, 1e6, frequencies=True),
-        "Numba, plain": plain_numba(THREE_LINKS, 1e5),
+        "Numba, tuned": (partial(tuned_frequencies, 1e6, truth.states), itemgetter(0)),
     }
-    report, (_, blocking) = raced(EVENTS, case, contenders, unit="event", rounds=5).values()
-    truth = pf.exact(THREE_LINKS, frequencies=True).frequencies.mean
-    assert abs(report.frequencies.mean - truth).sum() < 0.03
-    assert_same_blocking(blocking, THREE_LINKS, 1e5)
+    case = "three links, with 53,361 state frequencies"
+    report, (_, theirs) = raced(EVENTS, case, contenders, unit="event", rounds=4).values()
+    for shares in report.frequencies.mean, theirs:
+        assert abs(shares - truth.frequencies.mean).sum() < 0.03
 
 
 def test_germany50(raced):
     pytest.importorskip("numba")
     pytest.importorskip("topohub")
+    from bench.yardsticks import sparse_loss
+
     model = germany50()
-    contenders = {"qcore": with_qcore(model, 3e3), "Numba, plain": plain_numba(model, 150)}
-    report, (_, blocking) = raced(EVENTS, "germany50", contenders, unit="event", rounds=8).values()
+    routes = sparse.csr_array(model.demand)
+    offered = np.repeat(np.arange(len(model.load)), model.load.astype(int))
+    arrays = offered, routes.indptr, routes.indices, model.capacity.astype(np.int64)
+    contenders = {
+        "qcore": with_qcore(model, 3e3),
+        "Numba, sparse routes": (
+            lambda: sparse_loss(np.random.default_rng(1), 1e3, *arrays),
+            itemgetter(0),
+        ),
+    }
+    report, (_, blocked) = raced(EVENTS, "germany50", contenders, unit="event", rounds=6).values()
     carried = model.load @ (1 - report.blocking.mean)
     assert report.occupancy.mean.sum() == pytest.approx(carried, 0.002)
-    assert model.load @ blocking == pytest.approx(model.load @ report.blocking.mean, 0.15)
+    assert blocked == pytest.approx(1 - carried / model.load.sum(), 0.05)
 
 
 def test_growth_in_the_horizon(raced):

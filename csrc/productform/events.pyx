@@ -14,6 +14,7 @@ from generator cimport Generator, fill_words, next_uniform, to_index, to_uniform
 from int_lanes cimport INTS_WIDTH, iload, ints, ioverlap, isigned, isplat, istore
 from lanes cimport WIDTH, uload, vstore
 from samplers cimport AliasCell, from_alias, next_poisson
+from sorted_search cimport first_above
 
 import numpy as np
 
@@ -123,18 +124,6 @@ cdef inline void sum_leaves(double *tree, int64_t leaves) noexcept nogil:
         tree[node] = tree[2 * node] + tree[2 * node + 1]
 
 
-cdef inline int64_t first_above(
-    const double *rising, int64_t first, int64_t last, double point
-) noexcept nogil:
-    """The first position from `first` to `last` whose value exceeds the point, or else `last`."""
-    cdef int64_t half, count = last - first + 1
-    while count > 1:
-        half = count >> 1
-        first += half * (rising[first + half - 1] <= point)
-        count -= half
-    return first
-
-
 cdef class Chain:
     """One chain for one call. It advances the state's `x` and `generator` in place."""
 
@@ -233,7 +222,8 @@ cdef class Chain:
     def descend(self, dict descent):
         """Observe each period and step towards the target. Returns the periods finished.
 
-        After period n, logs += steps[n] * (target - occupancy), clipped to the bounds.
+        After period n, logs += steps[n] * (target - occupancy), clipped to the bounds. Entry k
+        counts towards rate k modulo the number of rates.
         """
         cdef double[::1] logs = descent["logs"], partial = descent["partial"]
         cdef double[::1] occupancy = descent["occupancy"]
@@ -241,8 +231,8 @@ cdef class Chain:
         cdef const double[::1] lower = descent["lower"], upper = descent["upper"]
         cdef const double[::1] steps = descent["steps"], periods = descent["periods"]
         cdef double sign = descent["sign"]
-        cdef double[::1] rates = np.empty(self.size)
-        cdef int64_t k, n = 0, size = self.size
+        cdef double[::1] rates = np.empty(logs.shape[0])
+        cdef int64_t k, n = 0, size = logs.shape[0]
         cdef double start, until
         with nogil:
             while n < periods.shape[0] and self.work < WORK:
@@ -253,10 +243,10 @@ cdef class Chain:
                 until = start + max(periods[n] - partial[size], 0.0)
                 self.walk(until)
                 self.settle()
-                self.work += EVENT * size
+                self.work += EVENT * self.size
                 partial[size] += self.clock - start
-                for k in range(size):
-                    partial[k] += self.entries[k].area
+                for k in range(self.size):
+                    partial[k % size] += self.entries[k].area
                     self.entries[k].area = 0
                 if self.clock < until:
                     break
@@ -272,3 +262,4 @@ cdef class Chain:
 
 include "calls.pxi"
 include "moves.pxi"
+include "queues.pxi"

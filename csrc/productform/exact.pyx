@@ -1,25 +1,126 @@
 """The recursions and searches of loss systems that no array operation can express."""
 
 from libc.float cimport DBL_MAX
-from libc.math cimport frexp, ldexp, sqrt
+from libc.math cimport INFINITY, exp, expm1, frexp, ldexp, lgamma, log, sqrt
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
 
-def erlang_b(double servers, double load):
+cdef double inverse_erlang_b(double servers, double load) noexcept nogil:
     """By 1/B(n) = 1 + n / (load B(n - 1)), in about sqrt(load) steps.
 
     Below the load the recursion forgets its start, so it begins ten deviations short of it. Above
     the load it ends once B is too small to hold.
     """
     cdef double n = min(servers, load), inverse = 1
+    n = <double> <int64_t> max(n - 10 * sqrt(n) - 40, 0.0)
+    while n < servers and inverse <= DBL_MAX:
+        n += 1
+        inverse = 1 + inverse * (n / load)
+    return inverse
+
+
+def erlang_b(double servers, double load):
+    cdef double inverse
     if load == 0:
         return float(servers == 0)
     with nogil:
-        n = <double> <int64_t> max(n - 10 * sqrt(n) - 40, 0.0)
-        while n < servers and inverse <= DBL_MAX:
-            n += 1
-            inverse = 1 + inverse * (n / load)
+        inverse = inverse_erlang_b(servers, load)
     return 1 / inverse
+
+
+cdef double log_palm(double x, double y) noexcept nogil:
+    """The log of Palm's A(x, y) = sum over j >= 0 of y^j / ((x + 1) ... (x + j))."""
+    cdef double term = 1, total = 1
+    if y > x + 10 * sqrt(y) + 40:  # A = Gamma(x + 1) e^y y^-x P(x, y), and P rounds to 1
+        return lgamma(x + 1) + y - x * log(y)
+    while term > 1e-17 * total:
+        x += 1
+        term *= y / x
+        total += term
+    return log(total)
+
+
+cdef double service_level(
+    double servers, double load, double within, double patience
+) noexcept nogil:
+    """The share of arrivals whose service starts `within`. Times are in mean services."""
+    cdef double x = servers * patience, y = load * patience, faded = within / patience
+    cdef double idle, log_all, log_late, unit
+    if servers < 1 or (patience == INFINITY and servers <= load):
+        return 0
+    idle = inverse_erlang_b(servers, load) - 1  # P(a server is idle) over P(all are just busy)
+    if idle > DBL_MAX:
+        return 1
+    if patience == INFINITY:
+        return 1 - exp((load - servers) * within) / (1 + idle * (1 - load / servers))
+    # In that unit, those who wait weigh A(x, y), those of them who are served
+    # x / (x + 1) A(x + 1, y), and those who are served late the same with `log_late`.
+    log_all = log_palm(x + 1, y)
+    log_late = log_palm(x + 1, y * exp(-faded)) - y * expm1(-faded) - (x + 1) * faded
+    unit = exp(-log_all)
+    return (idle * unit - x / (x + 1) * expm1(min(log_late - log_all, 0.0))) / (
+        (idle + 1) * unit + y / (x + 1)
+    )
+
+
+def fewest_servers(const double[:, ::1] rows, int64_t[::1] servers):
+    """For rows of load, within, patience and share. Each search gallops from the last answer."""
+    cdef int64_t i, low, high, stride
+    cdef double load, spare = 0  # in square roots of the load, as Halfin and Whitt count it
+    with nogil:
+        for i in range(rows.shape[0]):
+            load, stride = rows[i, 0], 1
+            low = high = <int64_t> max(load + spare * sqrt(load) + 0.5, 1.0)
+            while not suffices(high, &rows[i, 0]):
+                low, high, stride = high, high + stride, 2 * stride
+            if low == high:
+                low -= 1
+                while suffices(low, &rows[i, 0]):
+                    low, high, stride = max(low - stride, 0), low, 2 * stride
+            while high - low > 1:
+                if suffices((low + high) // 2, &rows[i, 0]):
+                    high = (low + high) // 2
+                else:
+                    low = (low + high) // 2
+            servers[i], spare = high, (high - load) / sqrt(max(load, 1.0))
+
+
+cdef inline bint suffices(int64_t servers, const double *row) noexcept nogil:
+    """A tie survives rounding, and a NaN ends the search."""
+    return servers > 0 and not service_level(servers, row[0], row[1], row[2]) < row[3] - 1e-15
+
+
+def shift_and_add(dict step, double[::1] values, const double[::1] base):
+    """On a lattice in C order: values[n] = weight base[n] + stay values[n] + the sum over the axes
+    of shares[r] values[n - e_r]. Those are the new values if `recursive`, and else the old ones.
+    """
+    cdef const int64_t[::1] shape = step["shape"]
+    cdef const double[::1] shares = step["shares"]
+    cdef double weight = step["weight"], stay = step["stay"], share
+    cdef bint recursive = step["recursive"]
+    cdef int64_t last = shape.shape[0] - 1, length = shape[last], rows = values.shape[0] // length
+    cdef int64_t count, row, r, i, rest, stride
+    cdef double *now
+    cdef const double *given
+    with nogil:
+        for count in range(rows):
+            row = count if recursive else rows - 1 - count
+            now, given = &values[row * length], &base[row * length]
+            share = 0 if recursive else shares[last]
+            for i in range(length - 1, 0, -1):
+                now[i] = weight * given[i] + stay * now[i] + share * now[i - 1]
+            now[0] = weight * given[0] + stay * now[0]
+            rest, stride = row, length
+            for r in range(last - 1, -1, -1):
+                if rest % shape[r]:
+                    share = shares[r]
+                    for i in range(length):
+                        now[i] += share * now[i - stride]
+                rest, stride = rest // shape[r], stride * shape[r]
+            if recursive:
+                share = shares[last]
+                for i in range(1, length):
+                    now[i] += share * now[i - 1]
 
 
 cdef inline double scaled(double value, int64_t power) noexcept nogil:

@@ -32,6 +32,15 @@ INLINE ints isigned(ints a, ints plus, ints minus) {
 #endif
 }
 
+INLINE ints imax(ints a, ints b) { return -imin(-a, -b); }
+
+/* Uniform on 0..n-1, from 24 of the bits. Each chance is right to 2^-23. */
+INLINE ints iindex(ints bits, ints n) {
+    typedef float floats __attribute__((vector_size(8 * WIDTH)));
+    floats uniform = __builtin_convertvector(bits & 0xFFFFFF, floats) * 0x1p-24f;
+    return __builtin_convertvector(uniform * __builtin_convertvector(n, floats), ints);
+}
+
 /* Whether a and b share a set bit in any lane. */
 INLINE int ioverlap(ints a, ints b) {
 #if defined(__AVX512F__)

@@ -14,3 +14,5 @@ cdef extern from "int_lanes.h" nogil:
     ints isigned(ints a, ints plus, ints minus)
     ints isquare(ints a)
     bint ioverlap(ints a, ints b)
+    ints imax(ints a, ints b)
+    ints iindex(ints bits, ints n)

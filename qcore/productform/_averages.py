@@ -22,6 +22,7 @@ class Totals(TypedDict):
     events: float
     warmed: float  # the sum over the chains of warm-up times length
     seen: Any  # where the kernel walks over listed states, whether each was reached; else False
+    batches: NotRequired[Floats]  # for each group of chains, its time and then `Network._batch`
     groups: NotRequired[Floats]  # in a final check: sums over groups of chains, for the jackknife
     chains: NotRequired[int]
 
@@ -37,6 +38,11 @@ class TimeAverages:
         self.time = float(total["moments"]["sums"]["weight"])
         self.length = self.time / (self.dof + 1)
         self.warm_up = total["warmed"] / self.time
+
+    @property
+    def batches(self) -> tuple[Floats, Floats]:
+        """A column with each group's time, and the model's batch summed over that time."""
+        return self.total["batches"][:, :1], self.total["batches"][:, 1:]
 
     def episode(self, duration: Any) -> Any:
         """What two spells of that mean duration add to a time average."""
@@ -62,6 +68,14 @@ class TimeAverages:
         above, below, joint = self.stderr[[top, bottom, both]] ** 2
         variance = above - ratio * (joint - above - below) + ratio**2 * below
         return ratio, np.sqrt(np.maximum(variance, 0)) / divisor
+
+
+def batch_ratio(top: Floats, bottom: Floats) -> tuple[Floats, Floats]:
+    """The ratio of the sums over the rows in each column, or 0 over 0, and its standard error."""
+    total = np.where(bottom.any(axis=0), bottom.sum(axis=0), np.inf)
+    ratio = top.sum(axis=0) / total
+    squares = (((top - ratio * bottom) / total) ** 2).sum(axis=0)
+    return ratio, np.sqrt(squares * len(top) / (len(top) - 1))
 
 
 def episodes(distance: Floats, stderr: Floats, floor: Any) -> Floats:

@@ -22,7 +22,7 @@ LANES = 16
 DRAW_RANGE = 2.0**31  # of a tick's draw
 LEAST_LENGTH = 256  # of a server's stretch of that range, so that rounding adds little noise
 MAX_LOCKSTEP_ENTRIES = 32  # ENTRIES in lockstep.pyx
-_CHUNK_SECONDS = 0.02  # chosen to keep Ctrl-C prompt
+CHUNK_SECONDS = 0.02  # chosen to keep Ctrl-C prompt
 
 
 class ChainState(TypedDict):
@@ -38,6 +38,8 @@ class ChainState(TypedDict):
     due: float  # until the next snapshot
     done: NotRequired[bool]
     batch: NotRequired[int]  # if set, a row of `visits` holds so many ticks of all the chains
+    tally: NotRequired[Floats]  # [chain, column]: what else the model's kernel adds up
+    fresh: NotRequired[float]  # until the next refresh, for an engine that has them
     # Of the snapshots, with y = x - origin and the features f = y or (y, blocked):
     origin: NotRequired[Floats]
     taken: NotRequired[int]
@@ -50,6 +52,9 @@ class Engine(abc.ABC):
 
     chains = 1
     pace = 1.0
+    tallies = 0  # the columns of the state's tally
+    counts_states = True
+    least_spacing = 0.0  # of snapshots, in its units
     seconds: float  # the rough cost of one unit of the model's time, on one chain
 
     def units(self, time: float) -> float:
@@ -65,8 +70,10 @@ class Engine(abc.ABC):
 class EventEngine(Engine):
     """One chain, from event to event."""
 
-    def __init__(self, kernel: Callable[[Mapping[str, Any]], events.Chain], seconds: float) -> None:
-        self.kernel, self.seconds = kernel, seconds
+    def __init__(
+        self, kernel: Callable[[Mapping[str, Any]], events.Chain], seconds: float, tallies: int = 0
+    ) -> None:
+        self.kernel, self.seconds, self.tallies = kernel, seconds, tallies
 
     def advance(
         self, state: ChainState, left: float, listing: Listing | None, trail: Floats, spacing: float
@@ -88,7 +95,7 @@ class LockstepEngine(Engine):
 
     def __init__(self, kernel: Callable[[], lockstep.Lanes], pace: float, tick: float) -> None:
         self.kernel, self.pace, self.seconds = kernel, pace, pace * tick
-        self.chunk = int(_CHUNK_SECONDS / tick / LANES)
+        self.chunk = int(CHUNK_SECONDS / tick / LANES)
 
     def units(self, time: float) -> float:
         return math.ceil(time * self.pace)

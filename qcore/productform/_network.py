@@ -1,7 +1,8 @@
 """What every model has, and all that the drivers ask of one."""
 
 import abc
-from collections.abc import Iterator, Set
+import math
+from collections.abc import Callable, Iterator, Set
 from typing import Any, ClassVar, Self, TypedDict
 
 import numpy as np
@@ -11,7 +12,7 @@ from qcore._model import Model
 from qcore._stats.estimate import Estimate
 from qcore._types import Bools, Floats, Ints
 from qcore.productform._averages import TimeAverages
-from qcore.productform._engines import Engine, EventEngine
+from qcore.productform._engines import ChainState, Engine, EventEngine
 from qcore.productform._labels import Names, aligned
 from qcore.productform._listing import Listing
 from qcore.productform._report import Report
@@ -43,14 +44,16 @@ class Network(Model, abc.ABC):
 
     _noun: ClassVar[str]  # for an entry of the state
     _sign: ClassVar[int] = 1  # of r: whether an entry's occupancy rises or falls with its rate
-    _blocks: ClassVar[bool] = False  # HITS / TRIALS is a share of arrivals that are turned away
-    _starts_stationary: ClassVar[bool] = True  # `_first_states` draws from the stationary law
+    _blocks = False  # HITS / TRIALS is a share of arrivals that are turned away
+    _starts_stationary = True  # `_first_states` draws from the stationary law
+    _has_wells: ClassVar[bool] = False  # a chain may stay near its start for far longer than usual
     _has_queues: ClassVar[bool] = False  # occupancies have long tails, and lag behind their rates
-    _scale_free: ClassVar[bool] = False  # a common factor on the rates changes no occupancy
-    _independent: ClassVar[bool] = False  # the entries are independent queues without end
+    _scale_free = False  # a common factor on the rates changes no occupancy
+    _independent = False  # the entries are independent M/M/c queues
+    _endless = False  # its list of states is cut short, at a place that depends on the rates
     _least_target: ClassVar[float] = 0
     _undefined: ClassVar[tuple[str, ...]] = ()  # fields of a Report that mean nothing here
-    _labels = ("_names",)
+    _labels: ClassVar[tuple[str, ...]] = ("_names",)
     _names: Names = None  # the user's, one for each rate
     rates: Floats
 
@@ -61,9 +64,30 @@ class Network(Model, abc.ABC):
         """The same model with other `rates`: one number, or one for each entry of `self.rates`."""
 
     @property
+    def _shape(self) -> tuple[int, ...]:
+        """Of the state's entries. There may be several for each rate, which is the last axis."""
+        return (len(self.rates),)
+
+    @property
+    def _size(self) -> int:
+        return math.prod(self._shape)
+
+    def _totals(self, values: Any) -> Any:
+        """Sums over the entries of each rate, along the last axis. Those of a state are A_x."""
+        return values
+
+    @property
+    def _entry_range(self) -> tuple[Floats, Floats]:
+        return self._range
+
+    def _entries(self, values: Any, name: str) -> Any:
+        """A user's number for each entry, in the model's order."""
+        return aligned(values, self._names, name)
+
+    @property
     @abc.abstractmethod
     def _range(self) -> tuple[Floats, Floats]:
-        """The least and the most that each entry of the state can be."""
+        """The least and the most that each column of A can be."""
 
     @property
     @abc.abstractmethod
@@ -143,14 +167,30 @@ class Network(Model, abc.ABC):
     def _estimates(self, averages: TimeAverages) -> dict[str, Estimate]:
         """The fields of a Report, from the kernel's sums."""
 
+    def _batch(self, state: ChainState) -> Floats | None:
+        """[chain, column]: sums that `_estimates` needs by group of chains, to combine them."""
+        return None
+
+    def _laws(self, averages: TimeAverages) -> dict[str, Any]:
+        """The fields of a Report that are no Estimates."""
+        return {}
+
     def _missed_covariance(self, averages: TimeAverages, means: Floats, matrix: Floats) -> Any:
         """What the states that no snapshot caught may add to the covariance `matrix`."""
         looks = averages.total["moments"]["looks"]["mean"] * (averages.dof + 1)
-        least, most = self._range
+        least, most = self._entry_range
         deviation = np.sqrt(np.maximum(matrix.diagonal(), 1)) * (least < most)
         return 2 * np.outer(deviation, deviation) / looks
 
     # Tuning
+
+    def _tuned_occupancy(self, averages: TimeAverages) -> Estimate:
+        """The mean of A, which a Target is for."""
+        return self._estimates(averages)["occupancy"]
+
+    def _predictor(self, measured: Measured, rates: Floats) -> Callable[[Floats, str], Any] | None:
+        """A field's value at other rates, if covariances with A do not give its slopes."""
+        return None
 
     def _typical_variance(self, occupancy: Floats | float) -> Floats:
         """About the variance of an entry with this mean: Poisson's, and less when nearly full."""

@@ -1,14 +1,18 @@
 """What `simulate` and `exact` return."""
 
 import dataclasses
+import sys
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qcore._durations import Duration, time_span
 from qcore._frames import Labels, long_frame
 from qcore._run import result as _result
+from qcore._stats.delay import Delay, Measured
 from qcore._stats.estimate import Estimate
+from qcore._types import Floats
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +26,10 @@ class Report(_result.Report):
     turned away, and `throughput` counts the calls or jobs that finish in a unit of time. Stations
     add `utilization`, the busy share of a server (at a delay station, the mean number of jobs), and
     `response_time`, the mean length of a visit.
+
+    A MultiClassNetwork's fields are [class, station]. It adds each class's `system_throughput`, in
+    passes per unit of time, and `system_time`, the time of one pass. A Queue adds `abandonment`,
+    the share of arrivals that give up, and `wait`, the law of the wait of those who are served.
 
     On request, `covariance` is that of the occupancies at one moment, and `frequencies` holds the
     share of time in each row of `states`; `simulate` and `exact` list the same rows.
@@ -44,8 +52,31 @@ class Report(_result.Report):
     time: float | None = None
     events: int | None = None
     log_normalizer: float | None = None
+    system_throughput: Estimate | None = None
+    system_time: Estimate | None = None
+    abandonment: Estimate | None = None
+    wait: Delay | None = None
+    _arrivals: list[Floats] | None = None  # in each row of a simulated wait's tables
     _names: tuple[tuple[Any, ...], ...] | None = None  # the user's, along each axis of `occupancy`
     _undefined: tuple[str, ...] = ()
+
+    def service_level(self, t: Duration) -> Estimate:
+        """For a Queue, the share of all arrivals whose service starts within `t`, inclusive.
+
+        Those who are turned away or give up count as misses.
+        """
+        if self.wait is None or self.abandonment is None:
+            raise ValueError("service_level needs the report of a Queue")
+        time = time_span(t, "t", infinite=True)
+        losses = self.blocking[0], self.abandonment[0]
+        if self._arrivals is None or not isinstance(self.wait._law, Measured):
+            served = max(1 - losses[0].mean - losses[1].mean, 0)
+            share = self.wait.within(time).mean
+            return Estimate(share * served, losses[0].stderr, dof=losses[0].dof)
+        found = self.wait._law.share(min(time, sys.float_info.max), self._arrivals)
+        # Losses that were seldom seen are in no row.
+        rare = max(loss.stderr * (loss.mean < 3 * loss.stderr) for loss in losses)
+        return Estimate(found.mean, max(found.stderr, rare), dof=found.dof)
 
     def _measured(self) -> dict[str, Any]:
         return {name: value for name, value in self._shown().items() if name not in self._undefined}

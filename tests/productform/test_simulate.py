@@ -172,6 +172,8 @@ small = runpy.run_path("tests/productform/models.py")["SMALL"]
 for model in [*small.values(), pf.LossNetwork(np.eye(40), 5, 4), pf.ErlangLoss(3, 1e5)]:
     print(pf.simulate(model, time=2e3, covariance=True, rng=1).to_dict())
 print(pf.simulate(small["csma"], time=2e3, frequencies=True, rng=1).to_dict())
+classes = pf.MultiClassNetwork([[1, 2, 3] * 4, [2, 1, 1] * 4], population=[30, 9])
+print(pf.simulate(classes, time=3e5, rng=1).to_dict(), pf.exact(classes).to_dict())
 """)
     assert len(set(outputs)) == 1
 

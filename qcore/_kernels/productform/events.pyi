@@ -5,6 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcore._kernels.productform.exact import RouteTable
+from qcore._kernels.productform.multiclass import Cells
 from qcore._types import Floats, Ints, Words
 
 _Int32s: TypeAlias = NDArray[np.int32]
@@ -92,3 +93,9 @@ class Listed(Chain):
     def __init__(
         self, graph: StateGraph, rising: Floats, falling: Floats, state: _State
     ) -> None: ...
+
+class BirthDeath(Chain):
+    def __init__(self, queue: Mapping[str, float], edges: Floats, state: _State) -> None: ...
+
+class SharedStations(Chain):
+    def __init__(self, cells: Cells, rates: Floats, state: _State) -> None: ...

@@ -20,6 +20,15 @@ class _Grid(TypedDict):
     exponent: Ints
     used: Ints
 
+class _Step(TypedDict):
+    shape: Ints
+    shares: Floats
+    weight: float
+    stay: float
+    recursive: bool
+
+def fewest_servers(rows: Floats, servers: Ints) -> None: ...
+def shift_and_add(step: _Step, values: Floats, base: Floats) -> None: ...
 def erlang_b(servers: float, load: float) -> float: ...
 def kaufman_roberts(grid: _Grid, start: int, stop: int) -> None: ...
 

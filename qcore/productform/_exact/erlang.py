@@ -1,4 +1,4 @@
-"""Erlang's loss formula and its two inverses."""
+"""Erlang's loss formula, its two inverses, and his formula for waiting."""
 
 import bisect
 import math
@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 
 from qcore import _checks as check
 from qcore._kernels.productform import exact as productform_exact
+from qcore.productform._exact.mmc import waiting_share
 
 MAX_SERVERS = 10**11
 
@@ -25,6 +26,17 @@ def erlang_b(servers: ArrayLike, load: ArrayLike) -> Any:
     counts = check.integers(servers, "servers", ndim=None, high=MAX_SERVERS, empty=True)
     loads = check.array(load, "load", ndim=None, low=0, empty=True)
     return _each(_formula, np.float64, servers=counts, load=loads)
+
+
+def erlang_c(servers: ArrayLike, load: ArrayLike) -> Any:
+    """The share of calls that must wait for one of `servers` servers, at a `load` in erlangs.
+
+    It is 1 where the servers can't keep up. It returns a float, or an array if the arguments are
+    arrays, which broadcast.
+    """
+    counts = check.integers(servers, "servers", ndim=None, high=MAX_SERVERS, empty=True)
+    loads = check.array(load, "load", ndim=None, low=0, empty=True)
+    return _each(waiting_share, np.float64, servers=counts, load=loads)
 
 
 def erlang_servers(load: ArrayLike, blocking: ArrayLike) -> Any:
@@ -49,15 +61,19 @@ def erlang_load(servers: ArrayLike, blocking: ArrayLike) -> Any:
     return _each(_largest_load, np.float64, servers=counts, blocking=shares)
 
 
-def _each(function: Callable[[Any, Any], float], dtype: type, **named: Any) -> Any:
+def broadcast(**named: Any) -> tuple[Any, ...]:
     try:
-        pairs = np.broadcast(*named.values())
+        return tuple(np.broadcast_arrays(*named.values()))
     except ValueError:
-        shapes = " and ".join(f"{name} has shape {value.shape}" for name, value in named.items())
+        arrays = {name: value for name, value in named.items() if value.ndim}
+        shapes = " and ".join(f"{name} has shape {value.shape}" for name, value in arrays.items())
         raise ValueError(f"{shapes}, which do not broadcast") from None
-    values: Any = np.array([function(float(a), float(b)) for a, b in pairs], dtype).reshape(
-        pairs.shape
-    )
+
+
+def _each(function: Callable[[Any, Any], float], dtype: type, **named: Any) -> Any:
+    first, second = broadcast(**named)
+    found = map(function, map(float, first.flat), map(float, second.flat))
+    values: Any = np.array(list(found), dtype).reshape(first.shape)
     return values if values.ndim else values.item()
 
 

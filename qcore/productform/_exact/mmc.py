@@ -15,15 +15,21 @@ def poisson_reach(mean: float) -> float:
     return 13 * math.sqrt(mean) + 30
 
 
+def waiting_share(servers: float, load: float) -> float:
+    """Erlang's C formula."""
+    if load >= servers:
+        return 1.0
+    lost = erlang_b(servers, load)
+    return servers * lost / (servers - load + load * lost)
+
+
 def mean_length(load: float, servers: float) -> float:
     """The mean number of jobs, for a load below the number of servers."""
     if servers == math.inf:
         return load
     if servers == 1:
         return load / (1 - load)
-    lost = erlang_b(servers, load)
-    waiting = servers * lost / (servers - load + load * lost)
-    return load + waiting * load / (servers - load)
+    return load + waiting_share(servers, load) * load / (servers - load)
 
 
 def log_weight(jobs: Any, load: float, servers: float) -> Any:

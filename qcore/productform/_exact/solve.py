@@ -22,6 +22,7 @@ def exact(model: Network, *, frequencies: bool = False, covariance: bool = False
     covariance = wants_covariance(model, covariance)
     states = model._list_states() if check.flag(frequencies, "frequencies") else None
     fields = model._solve(covariance)
+    wait = fields.pop("wait", None)
     log_normalizer = float(fields.pop("log_normalizer"))
     if states is not None:
         logs = model._log_weights(states)
@@ -29,13 +30,13 @@ def exact(model: Network, *, frequencies: bool = False, covariance: bool = False
         complete = np.isfinite(model._range[1]).all()
         fields["frequencies"] = law / law.sum() if complete else np.exp(logs - log_normalizer)
     estimates: dict[str, Any] = {k: Estimate(v) for k, v in fields.items() if v is not None}
-    return model._report(**estimates, states=states, log_normalizer=log_normalizer)
+    return model._report(**estimates, states=states, wait=wait, log_normalizer=log_normalizer)
 
 
 def wants_covariance(model: Network, covariance: object) -> bool:
-    if check.flag(covariance, "covariance") and len(model.rates) > MAX_COVARIANCE:
+    if check.flag(covariance, "covariance") and model._size > MAX_COVARIANCE:
         raise ValueError(
             f"covariance=True needs a model of at most {MAX_COVARIANCE:,} classes or stations, "
-            f"not {len(model.rates):,}"
+            f"not {model._size:,}"
         )
     return bool(covariance)

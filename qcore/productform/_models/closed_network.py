@@ -43,7 +43,8 @@ class ClosedNetwork(Stations):
     ) -> None:
         matrix = checked_routing(routing, closed=True)
         self._set(_names=names_in(routing, rates))
-        self._describe(matrix, rates, servers)
+        self._set(routing=matrix)
+        self._describe(len(matrix), rates, servers)
         self._set(population=check.count(population, "population", low=0, high=MAX_JOBS))
         moves = np.pad(matrix / matrix.sum(axis=1, keepdims=True), (0, 1))
         graph = sparse.csr_array(moves)
@@ -115,6 +116,9 @@ class ClosedNetwork(Stations):
 
     def _relaxation_time_at(self, rates: Floats, occupancy: Floats) -> float:
         return float(self._relaxation_times_at(rates, occupancy)[-2:][0])
+
+    def _distance_to_instability(self, occupancy: Floats) -> float:
+        return math.inf
 
     @property
     def _most_jobs(self) -> float:

@@ -28,7 +28,7 @@ class Loss(Network):
     """Calls of class k come at the rate `_arrival[k]`, and each ends at the rate `_service[k]`."""
 
     _noun = "class"
-    _blocks = True
+    _blocks = _has_wells = True
     _starts_stationary = False
     _links: Links
     _arrival: Floats

@@ -38,7 +38,7 @@ class OpenNetwork(Stations):
 
     __module__ = "qcore.productform"
     _fields = ("routing", "rates", "arrivals", "servers")
-    _independent = True
+    _independent = _endless = True
     arrivals: Floats
 
     def __init__(
@@ -46,7 +46,8 @@ class OpenNetwork(Stations):
     ) -> None:
         matrix = checked_routing(routing, closed=False)
         self._set(_names=names_in(routing, rates))
-        self._describe(matrix, rates, servers)
+        self._set(routing=matrix)
+        self._describe(len(matrix), rates, servers)
         size = len(matrix)
         arrivals = aligned(arrivals, self._names, "arrivals", 0)
         arrivals = checked_rates(arrivals, "arrivals", size, positive=False)
@@ -130,7 +131,3 @@ class OpenNetwork(Stations):
     @property
     def _critical_rates(self) -> Floats:
         return np.maximum(self._visits / np.minimum(self.servers, MAX_JOBS), 1e-100)
-
-    def _distance_to_instability(self, occupancy: Floats) -> Floats:
-        """In M/M/1, -log(utilization) = log(1 + 1 / occupancy)."""
-        return np.asarray(np.log1p(self.servers / np.maximum(occupancy, 1e-9)))

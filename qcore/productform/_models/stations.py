@@ -3,7 +3,7 @@
 import abc
 import math
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,7 +38,7 @@ from qcore.productform._network import (
 
 MAX_STATIONS = 3000  # chosen: the traffic equations are solved densely
 MAX_JOBS = 10**9  # the population, a station's servers and its load
-_ROUNDING = 1e-6  # by which a row of the routing matrix may miss 1, as in single precision
+ROUNDING = 1e-6  # by which a row of the routing matrix may miss 1, as in single precision
 # Rough costs. They are chosen, and are part of what a seed's answer depends on.
 _EVENT_SECONDS = 50e-9
 _TICK_NS, _STATION_NS, _ROUTE_NS = 0.5, 0.3, 0.4  # in lockstep: a tick, and each part of it
@@ -47,24 +47,16 @@ _MOST_IN_LOCKSTEP = 10**6  # jobs: 128 ticks of sixteen times as many fit in 31 
 _NEVER = 1e-24  # chosen: a share of the time that no run can see
 
 
-class Stations(Network):
-    """Station i gets `_visits[i]` jobs in some unit of time.
-
-    `_moves` has a last row for arrivals and a last column for departures, and no others.
-    """
+class Queueing(Network):
+    """Stations at which jobs wait for `servers`, whose speeds are the rates."""
 
     _sign = -1
     _noun = "station"
-    _undefined = ("blocking",)
+    _undefined: ClassVar[tuple[str, ...]] = ("blocking",)
     _has_queues = True
-    routing: Floats
-    servers: Floats
-    _visits: Floats
-    _moves: Any
-    _inflow: float
+    servers: Any
 
-    def _describe(self, routing: Floats, rates: ArrayLike, servers: ArrayLike) -> None:
-        size = len(routing)
+    def _describe(self, size: int, rates: ArrayLike, servers: ArrayLike) -> None:
         if self._names and len(self._names) != size:
             self._set(_names=None)
         rates = aligned(rates, self._names, "rates")
@@ -72,7 +64,33 @@ class Stations(Network):
         counts = check.array(servers, "servers", size=size, low=1, infinite=True)
         check.integers(counts[counts < np.inf], "servers", high=MAX_JOBS, empty=True)
         rates = checked_rates(rates, "rates", size, positive=True)
-        self._set(routing=routing, rates=rates, servers=counts)
+        self._set(rates=rates, servers=counts)
+
+    def _relaxation_times_at(self, rates: Floats, occupancy: Floats) -> Floats:
+        """The same in rising order, from 1 / (1 - utilization) = 1 + occupancy in M/M/1."""
+        return np.sort((1 + occupancy / self.servers) ** 2 / rates)
+
+    def _typical_variance(self, occupancy: Floats | float) -> Floats:
+        """Between a geometric law's, for one server, and Poisson's, for many."""
+        above, room = self._margins(occupancy)
+        return np.asarray(np.minimum(above * (1 + above / self.servers), room * (1 + room)))
+
+    def _distance_to_instability(self, occupancy: Floats) -> Floats | float:
+        """In M/M/1, -log(utilization) = log(1 + 1 / occupancy)."""
+        return np.asarray(np.log1p(self.servers / np.maximum(occupancy, 1e-9)))
+
+
+class Stations(Queueing):
+    """Station i gets `_visits[i]` jobs in some unit of time.
+
+    `_moves` has a last row for arrivals and a last column for departures, and no others.
+    """
+
+    routing: Floats
+    servers: Floats
+    _visits: Floats
+    _moves: Any
+    _inflow: float
 
     def with_rates(self, rates: ArrayLike) -> Self:
         """The same network with the service rates `rates`."""
@@ -95,10 +113,6 @@ class Stations(Network):
         """The time in which each station, on its own, would forget its state."""
         load, servers = self._alone
         return np.asarray(1 / self.rates / np.minimum(1, (np.sqrt(servers) - np.sqrt(load)) ** 2))
-
-    def _relaxation_times_at(self, rates: Floats, occupancy: Floats) -> Floats:
-        """The same in rising order, from 1 / (1 - utilization) = 1 + occupancy in M/M/1."""
-        return np.sort((1 + occupancy / self.servers) ** 2 / rates)
 
     def _draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Independent states from the stationary law, a row each."""
@@ -199,11 +213,6 @@ class Stations(Network):
             "response_time": scaled(waiting, 1 / self.rates, plus=1),
         }
 
-    def _typical_variance(self, occupancy: Floats | float) -> Floats:
-        """Between a geometric law's, for one server, and Poisson's, for many."""
-        above, room = self._margins(occupancy)
-        return np.asarray(np.minimum(above * (1 + above / self.servers), room * (1 + room)))
-
 
 def checked_routing(routing: Any, closed: bool) -> Floats:
     shape, names = getattr(routing, "shape", ()), names_in(routing)
@@ -219,11 +228,11 @@ def checked_routing(routing: Any, closed: bool) -> Floats:
             f"routing must be square, with up to {MAX_STATIONS:,} rows, but is {matrix.shape}"
         )
     fault = "routing is not stochastic" if closed else "routing is not stochastic or substochastic"
-    if matrix.min() < 0 or matrix.max() > 1 + _ROUNDING:
+    if matrix.min() < 0 or matrix.max() > 1 + ROUNDING:
         odd = matrix.min() if matrix.min() < 0 else matrix.max()
         raise ValueError(f"{fault}: it holds {odd:g}, which is no probability")
     sums = matrix.sum(axis=1)
-    wrong = np.flatnonzero((abs(sums - 1) if closed else sums - 1) > _ROUNDING)
+    wrong = np.flatnonzero((abs(sums - 1) if closed else sums - 1) > ROUNDING)
     if wrong.size:
         wanted = "1" if closed else "at most 1"
         raise ValueError(f"{fault}: row {wrong[0]} sums to {sums[wrong[0]]:.10g}, not to {wanted}")

@@ -59,7 +59,7 @@ class FinalCheck(Averages):
 def jackknife(objective: Blocking | Objective, analysis: OutputAnalysis) -> Estimate:
     """The objective at the means, and its error from leaving out each group of chains in turn."""
     model, total = analysis.model, analysis.total
-    size = len(model.rates)
+    size = model._size
     groups = total["groups"] * (len(total["groups"]) / total["chains"])
 
     def value(means: Floats) -> float:
@@ -74,7 +74,7 @@ def jackknife(objective: Blocking | Objective, analysis: OutputAnalysis) -> Esti
                 return sums[AREA].copy()
             return sums[HITS] / np.maximum(sums[TRIALS], 1e-300) * model._blocks
 
-        return objective._value(Seen(find), model.rates.copy())
+        return objective._value(Seen(find, model._shape), model.rates.copy())
 
     count = len(groups)
     values = [value(np.delete(groups, i, axis=0).mean(axis=0)) for i in range(count)]
@@ -84,7 +84,9 @@ def jackknife(objective: Blocking | Objective, analysis: OutputAnalysis) -> Esti
         return Estimate(middle, math.inf)
     variance = (count - 1) * float(np.var(values))
     estimates = analysis.estimates()
-    averages: list[tuple[Any, ...]] = [(AREA, estimates["occupancy"], *model._range, np.ones(size))]
+    averages: list[tuple[Any, ...]] = [
+        (AREA, estimates["occupancy"], *model._entry_range, np.ones(size))
+    ]
     if model._blocks:
         averages.append((HITS, estimates["blocking"], 0, 1, means[TRIALS * size :]))
     for row, average, least, most, unit in averages:
@@ -102,7 +104,7 @@ def jackknife(objective: Blocking | Objective, analysis: OutputAnalysis) -> Esti
 def missed_entries(search: RateSearch, last: Progress, analysis: OutputAnalysis) -> Bools:
     """The entries of a target that are out of reach, or missed by more than noise explains."""
     assert isinstance(search.objective, Target)
-    target, occupancy = search.objective.occupancy, analysis.estimates()["occupancy"]
+    target, occupancy = search.objective.occupancy, analysis.model._tuned_occupancy(analysis)
     miss, slack = occupancy.mean - target, 1e-9 * abs(target)
     ratio = _SEARCH_NOISE * analysis.time / last["elapsed"]
     # Three standard errors, with Bonferroni's correction for the number of entries.

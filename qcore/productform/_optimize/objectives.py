@@ -18,13 +18,14 @@ MAX_TUNED = 1500  # chosen: rates, for any objective but a target
 class Seen:
     """What an Objective's function gets: `occupancy`, `blocking` and `frequencies`, as arrays."""
 
-    def __init__(self, find: Callable[[str], Floats]) -> None:
-        self._find = find
+    def __init__(self, find: Callable[[str], Floats], shape: tuple[int, ...]) -> None:
+        self._find, self._shape = find, shape
 
     def __getattr__(self, name: str) -> Floats:
         if name not in ("occupancy", "blocking", "frequencies"):
             raise AttributeError(f"seen has occupancy, blocking and frequencies, but no {name!r}")
-        self.__dict__[name] = values = self._find(name)
+        values = self._find(name).reshape(-1 if name == "frequencies" else self._shape)
+        self.__dict__[name] = values
         return values
 
 
@@ -126,7 +127,7 @@ def _number(value: Any, name: str) -> float:
 
 
 def checked_objective(objective: object, model: Network) -> Target | Blocking | Objective:
-    size = len(model.rates)
+    size = model._size
     if isinstance(objective, Target):
         return objective._for(model)
     if not isinstance(objective, Blocking | Objective):
@@ -140,6 +141,6 @@ def checked_objective(objective: object, model: Network) -> Target | Blocking | 
             raise ValueError(f"objective can't be Blocking: {type(model).__name__} blocks nothing")
         if objective.weights is not None:
             check.array(objective.weights, "weights", size=size)
-    if objective.frequencies and model._independent:
-        raise ValueError("objective can't use frequencies: an open network's states have no end")
+    if objective.frequencies and model._endless:
+        raise ValueError("objective can't use frequencies: the model's states have no end")
     return objective

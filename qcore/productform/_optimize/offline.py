@@ -124,7 +124,7 @@ def _judge(result: Result, search: RateSearch, last: Progress, analysis: OutputA
         report=analysis.report(states, analysis.time), success=True, message="the budget is spent"
     )
     if isinstance(objective, Target):
-        occupancy = result.report.occupancy
+        occupancy = result.model._tuned_occupancy(analysis)
         misses, scale = objective._misses(occupancy.mean)
         worst = np.argmax(misses / scale)
         error = occupancy.stderr[worst] / scale[worst]
@@ -157,7 +157,8 @@ def _explain(result: Result, search: RateSearch, missed: Any, analysis: OutputAn
     else:
         cause = "it needs more time, or is out of reach"
     # Such a check would pass an entry that never left its least value.
-    blurred = 3 * result.report.occupancy.stderr > search.objective.occupancy - model._range[0]
+    noise = result.model._tuned_occupancy(analysis).stderr
+    blurred = 3 * noise > search.objective.occupancy - model._range[0]
     if missed.any():
         message = f"the target is missed at {model._name(missed)}: {cause}"
         result.update(success=False, message=message, missed=np.flatnonzero(missed))

@@ -53,13 +53,16 @@ class GradientState(TypedDict):
 class Period(Chains[PeriodTotals]):
     """Chains that add up to one measurement. They may carry on from the last period's."""
 
+    def columns(self, values: Floats) -> Floats:
+        return np.asarray(self.model._totals(values))
+
     def summary(self, state: ChainState) -> PeriodTotals:
         sums: PeriodTotals = {"x": state["x"], "sums": state["sums"].sum(axis=0) / self.length}
         if self.listing:
             sums["frequencies"] = state["visits"][:, :-1].sum(axis=0) / self.length
         if self.snapshots:
             means, within = self.spread(state)
-            outer = means.T @ means[:, : len(self.model.rates)]
+            outer = means.T @ self.columns(means[:, : self.model._size])
             sums["first"], sums["second"] = means.sum(axis=0), within.sum(axis=0) + outer
         return sums
 
@@ -74,7 +77,7 @@ class Period(Chains[PeriodTotals]):
         return merged
 
     def measured(self, total: PeriodTotals) -> Measured:
-        size, chains = len(self.model.rates), self.plan.chains
+        size, chains = self.model._size, self.plan.chains
         sums = total["sums"] / chains
         measured: Measured = {"occupancy": sums[AREA]}
         if self.model._blocks:
@@ -86,7 +89,7 @@ class Period(Chains[PeriodTotals]):
             measured["frequencies"] = total["frequencies"] / chains
         if self.snapshots:
             means = total["first"] / chains
-            matrix = total["second"] / chains - np.outer(means, means[:size])
+            matrix = total["second"] / chains - np.outer(means, self.columns(means[:size]))
             measured["covariance"] = matrix[:size]
             if self.blocked:
                 measured["crossed"] = matrix[size:]
@@ -115,7 +118,7 @@ class Observer:
         n, model = state["steps"], self.model_at(state)
         if self.search.targeting is None:
             snapshots = 0 if self.listing else math.inf
-        elif self.size > MAX_TUNED or (self.size > _ALWAYS_COVARIANCE and n % _COVARIANCE_EVERY):
+        elif model._size > MAX_TUNED or (self.size > _ALWAYS_COVARIANCE and n % _COVARIANCE_EVERY):
             snapshots = 0  # a preconditioner can be a few periods old
         else:
             snapshots = max(_SNAPSHOTS, 4 * self.size) / chains
@@ -143,7 +146,7 @@ def newton(observer: Observer) -> Iterator[Progress]:
         state["logs"],
     )
     # A queue lags far behind its rate, so each period starts afresh from the stationary law.
-    redrawn = search.model._has_queues
+    redrawn = search.model._has_queues and search.model._starts_stationary
     while (left := time - state["elapsed"]) > 1e-9 * time:
         model = observer.model_at(state)
         relaxation = model._relaxation_time_at(model.rates, occupancy)
@@ -162,7 +165,7 @@ def newton(observer: Observer) -> Iterator[Progress]:
         job = observer.period(state, None if redrawn else x, duration, chains)
         total = observer.session.run(job)
         x, measured = total["x"], job.measured(total)
-        occupancy = measured["occupancy"]
+        occupancy = model._totals(measured["occupancy"])
         if model._blocks and (search.targeting or "crossed" in measured):
             measured = model._with_control_variates(measured, trust)  # the last period's: no bias
             variance = total["sums"][SQUARE] / job.plan.chains - occupancy**2

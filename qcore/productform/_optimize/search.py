@@ -155,6 +155,9 @@ class RateSearch:
         state = {**state, "steps": state["steps"] + 1, "elapsed": state["elapsed"] + duration}
         if self.targeting:
             assert isinstance(self.objective, Target)
+            measured = {**measured, "occupancy": self.model._totals(measured["occupancy"])}
+            if "covariance" in measured:
+                measured["covariance"] = self.model._totals(measured["covariance"].T).T
             state["fun"] = float(np.divide(*self.objective._misses(measured["occupancy"])).max())
         if self.method == "gradient":
             logs = self._gradient(state, measured)
@@ -204,7 +207,8 @@ class RateSearch:
         """Take the period into the averages, and return its share of them."""
         weight = duration * min(state["elapsed"], self.settled)
         # Averages mislead when their periods lie standard deviations apart, so those fade fast.
-        variance = self.model._typical_variance(state["pooled"].get("occupancy", 0.0))
+        level = self.model._totals(state["pooled"].get("occupancy", 0 * state["logs"]))
+        variance = self.model._typical_variance(level)
         scatter = float(np.mean(state["scatter"] * variance))
         earlier = state["weight"] / min(1 + (scatter / _CLOSE) ** 2, _MOST_FADING)
         gain = self.step_at(state["steps"]) or max(
@@ -231,12 +235,9 @@ class RateSearch:
         gain = self._pool(state, measured, duration)
         pooled, radius = state["pooled"], state["radius"]
         centre: Floats = pooled["logs"]
-        low, high = self._reach(centre, pooled["occupancy"], radius)
-        samples = (
-            duration
-            / gain
-            / self.model._relaxation_time_at(self.rates(centre), pooled["occupancy"])
-        )
+        level = self.model._totals(pooled["occupancy"])
+        low, high = self._reach(centre, level, radius)
+        samples = duration / gain / self.model._relaxation_time_at(self.rates(centre), level)
         if self.targeting:
             change = self.targeting.newton(pooled, samples, low, high)
         else:

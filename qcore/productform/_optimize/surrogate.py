@@ -103,11 +103,11 @@ class Surrogate:
 
     @cached_property
     def _occupancy(self) -> Callable[[_Points], Floats]:
-        least, most = self.model._range
+        least, most = self.model._entry_range
         span = most - least
         tiny = _TINY * np.clip(span, 1e-100, 1)
         above = np.clip(self.measured["occupancy"] - least, 0, span) + tiny
-        covariance = self._need("covariance") + np.diag(tiny)
+        covariance = self._need("covariance") + self.model._totals(np.diag(tiny))
         if self.model._independent:
             return partial(_queue_lengths, above, covariance.diagonal())
         for k, crowding in zip(*self._starved, strict=True):
@@ -127,7 +127,7 @@ class Surrogate:
     @cached_property
     def _blocking(self) -> Callable[[_Points], Floats]:
         if not self.model._blocks:
-            return lambda points: np.zeros_like(points.rows())
+            return lambda points: np.zeros((len(points.steps), self.model._size))
         blocking = np.clip(self._need("blocking"), _TINY, 1 - _TINY)
         occupancy, most = self.measured["occupancy"], self.model._range[1]
         if len(most) == 1 and most[0] < np.inf:  # blocked means full
@@ -154,6 +154,14 @@ class Surrogate:
         return np.asarray(self.states, np.float64)
 
     @cached_property
+    def _exponents(self) -> Floats:
+        return np.asarray(self.model._totals(self._rows))
+
+    @cached_property
+    def _predictor(self) -> Callable[[Floats, str], Any] | None:
+        return self.model._predictor(self.measured, self.rates_at(np.zeros(len(self.model.rates))))
+
+    @cached_property
     def _blocked(self) -> Floats:
         return self.model._blocked(self.states).astype(np.float64)
 
@@ -164,9 +172,11 @@ class Surrogate:
     def _find(self, points: _Points, name: str) -> Floats:
         if name == "frequencies" and not self.objective.frequencies:
             raise unasked_frequencies()
+        if predict := self._predictor:
+            return np.array([predict(rates, name) for rates in self.rates_at(points.rows())])
         if name != "frequencies" and "frequencies" not in self.measured:
             return (self._occupancy if name == "occupancy" else self._blocking)(points)
-        logs = self._log_frequencies + points.times(self._rows)
+        logs = self._log_frequencies + points.times(self._exponents)
         laws: Floats = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -600))
         laws /= laws.sum(axis=1, keepdims=True)
         if name == "frequencies":
@@ -182,7 +192,7 @@ class Surrogate:
             return np.asarray(found[name][row])
 
         for row, rates in enumerate(self.rates_at(points.rows())):
-            value = self.objective._value(Seen(partial(find, row)), rates)
+            value = self.objective._value(Seen(partial(find, row), self.model._shape), rates)
             if not math.isfinite(value):
                 raise NotFinite(f"the objective is {value} at step {self.step}")
             yield value
@@ -195,7 +205,7 @@ class Surrogate:
         free = np.flatnonzero(high - low > 1e-9)
         down, up = np.maximum(low - change, -_STEP)[free], np.minimum(high - change, _STEP)[free]
         entries, steps = np.concatenate([[0], free, free]), np.concatenate([[0], down, up])
-        batch = _BATCH // max(len(change), len(self.measured.get("frequencies", ()))) + 1
+        batch = _BATCH // max(self.model._size, len(self.measured.get("frequencies", ()))) + 1
         values: list[float] = []
         for first in range(0, len(steps), batch):
             part = slice(first, first + batch)

@@ -12,7 +12,6 @@ from qcore._run import checkpoints
 from qcore._run.identity import Identity
 from qcore._stats.estimate import Estimate
 from qcore._types import Floats, Path
-from qcore.productform._labels import aligned
 from qcore.productform._network import Measured, Network
 from qcore.productform._optimize.objectives import Blocking, Objective, Target
 from qcore.productform._optimize.search import RateSearch, Schedule, SearchState
@@ -91,33 +90,43 @@ class Tuner:
         nothing.
         """
         search = self._search
-        size = len(search.lower)
+        model, size = search.model, len(search.lower)
         duration = check.number(duration, "duration", positive=True, low=1e-100, high=1e100)
-        occupancy = aligned(occupancy, search.model._names, "occupancy")
-        blocking = aligned(blocking, search.model._names, "blocking")
-        least = -1e18 if search.model._range[0].min() < 0 else 0
-        measured: Measured = {"occupancy": _measured(occupancy, "occupancy", size, least, 1e18)}
+        occupancy = check.array(
+            model._entries(_plain(occupancy), "occupancy"), "occupancy", ndim=None
+        )
+        # A target is for each rate's total, so that may be all that was measured.
+        by_rate = search.targeting and occupancy.shape != model._shape
+        entries = size if by_rate else model._size
+        if occupancy.shape == model._shape:
+            occupancy = occupancy.ravel()
+        least = -1e18 if model._range[0].min() < 0 else 0
+        measured: Measured = {"occupancy": _measured(occupancy, "occupancy", entries, least, 1e18)}
         if blocking is not None:
-            measured["blocking"] = _measured(blocking, "blocking", size, 0, 1)
+            blocking = np.ravel(model._entries(_plain(blocking), "blocking"))
+            measured["blocking"] = _measured(blocking, "blocking", entries, 0, 1)
         if covariance is not None:
-            measured["covariance"] = _checked_covariance(covariance, size)
+            measured["covariance"] = model._totals(_checked_covariance(covariance, entries))
         if frequencies is not None:
             measured.update(self._from_frequencies(frequencies))
         if search.targeting:
             measured.pop("blocking", None)
             measured.pop("frequencies", None)
         state = search.update(self._state, measured, duration)
-        self._state = {**state, "occupancy": measured["occupancy"]}
+        self._state = {**state, "occupancy": model._totals(measured["occupancy"])}
         return self.rates
 
     def _from_frequencies(self, frequencies: object) -> Measured:
-        if self._search.model._independent:
-            raise ValueError("frequencies are of no use for an open network: pass covariance=")
+        if self._search.model._endless:
+            raise ValueError(
+                "frequencies are of no use for an open network or queue: pass covariance="
+            )
         states = self._search.states
         law = _measured(frequencies, "frequencies", len(states), 0, 1 + 1e-6)
         law = check.shares(law, "frequencies")
         offsets = states - law @ states
-        return {"frequencies": law, "covariance": (offsets.T * law) @ offsets}
+        columns = self._search.model._totals(offsets)
+        return {"frequencies": law, "covariance": (offsets.T * law) @ columns}
 
     def save(self, path: Path) -> None:
         """Write what the tuner has learnt to the file `path`, replacing it at once."""
@@ -154,6 +163,8 @@ def _plain(values: object) -> object:
 
 def _checked_covariance(values: object, size: int) -> Floats:
     matrix = check.array(_plain(values), "covariance", ndim=None, low=-1e36, high=1e36)
+    if matrix.ndim == 4 and matrix.shape[:2] == matrix.shape[2:]:  # [class, station] twice
+        matrix = matrix.reshape(len(matrix) * matrix.shape[1], -1)
     if matrix.shape != (size, size) and not matrix.size == size == 1:
         raise ValueError(f"covariance must be {size} by {size}, but its shape is {matrix.shape}")
     matrix = matrix.reshape(size, size)

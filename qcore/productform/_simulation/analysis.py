@@ -31,6 +31,7 @@ from qcore.productform._simulation.chains import Chains
 _LEAST_WARM_UP = 0.6  # of the model's usual one
 _MOST_BIAS = 0.4  # standard errors: a 95% interval then still covers 93%
 _LONG_TAIL = 4  # on the normal theory's variance of a covariance, for a queue
+_GROUPS = 64  # of chains, whose batches are kept apart
 _CACHED_STATES = 4000
 _BATCH = 500  # relaxation times: batch means then understate a variance by 0.2%
 _STATE_SPELL = 4  # events over which a visit to a state is likely to recur
@@ -61,23 +62,33 @@ class Averages(Chains[Totals]):
             rows.update(means=means, within=within, outer=means[:, :, None] * means[:, None, :])
             rows["looks"] = np.full((len(sums), 1), state.get("taken", 0), np.float64)
         time = self.plan.length * len(sums)
-        return {
+        totals: Totals = {
             "moments": {name: moments.of(row, self.plan.length) for name, row in rows.items()},
             "events": state["events"],
             "warmed": self.plan.warm_up * time,
             "seen": state["visits"][0, :-1] > 0 if self.listed else False,
         }
+        if (batch := self.model._batch(state)) is not None:
+            columns = [np.ones((len(batch), 1)), batch / self.length]
+            totals["batches"] = np.hstack(columns) * self.plan.length
+        return totals
 
     def merge(self, total: Totals | None, summary: Totals) -> Totals:
         if total is None:
             return summary
         pairs = summary["moments"].items()
-        return {
+        merged: Totals = {
             "moments": {name: moments.merge(total["moments"][name], new) for name, new in pairs},
             "events": total["events"] + summary["events"],
             "warmed": total["warmed"] + summary["warmed"],
             "seen": total["seen"] | summary["seen"],
         }
+        if "batches" in total:
+            rows = np.concatenate([total["batches"], summary["batches"]])
+            kept, extra = rows[:_GROUPS], rows[_GROUPS:]
+            kept[np.argsort(kept[:, 0], kind="stable")[: len(extra)]] += extra
+            merged["batches"] = kept
+        return merged
 
 
 class OutputAnalysis(TimeAverages):
@@ -109,7 +120,11 @@ class OutputAnalysis(TimeAverages):
             stderr = np.sqrt(variance + self.model._missed_covariance(self, means, matrix) ** 2)
             fields["covariance"] = Estimate(matrix, stderr, dof=self.dof)
         return self.model._report(
-            **fields, states=states, time=time, events=round(self.total["events"])
+            **fields,
+            **self.model._laws(self),
+            states=states,
+            time=time,
+            events=round(self.total["events"]),
         )
 
     def too_short(self) -> bool:
@@ -123,8 +138,8 @@ class OutputAnalysis(TimeAverages):
         bias sqrt(chains ratio / 4) exp(-warm_up / t), in standard errors.
         """
         size, chains = self.mean.shape[1], self.dof + 1
-        if self.model._starts_stationary:
-            return np.zeros(size, bool)
+        if not self.model._has_wells:
+            return np.zeros(len(self.model.rates), bool)
         variance = self.mean[SQUARE] - self.mean[AREA] ** 2
         moved = variance > 1e-10 * self.mean[SQUARE]
         ratio = chains * self.stderr[AREA] ** 2 / np.where(moved, variance, np.inf)

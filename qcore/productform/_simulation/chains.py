@@ -50,7 +50,7 @@ def fastest(model: Network, length: float, chains: int, listing: Listing | None)
     if chains % LANES == 0 and (listing is None or np.isfinite(model._range[1]).all()):
         ticking = model._lockstep_engine()
         suits = ticking and _LEAST_TICKS <= length * ticking.pace < _MOST_TICKS
-        if suits and (listing is None or listing.dense):
+        if suits and (listing is None or (listing.dense and ticking and ticking.counts_states)):
             options.append(ticking)
     best = min(filter(None, options), key=lambda engine: engine.seconds, default=None)
     worthwhile = best and best.seconds < model._event_rate * _EVENT_SECONDS
@@ -115,20 +115,23 @@ class Chains(Job[ChainState, Summary]):
         self.listed = model._walked is not None  # then the visits give the covariance
         self.spacing = 1.0
         if snapshots:
-            size = len(model.rates)
-            apart = max(
-                4, size, size * size / _PRODUCTS_PER_EVENT
-            )  # events that cost as much as a snapshot
-            rate = model._event_rate
+            size, rate = model._size, model._event_rate
+            # So many events cost as much as a snapshot.
+            apart = max(4, size, size * size / _PRODUCTS_PER_EVENT)
             if not blocked:  # occupancies change more slowly than blocking does
                 apart = max(apart, min(rate * model._relaxation_time / 4, _MOST_APART))
-            affordable = plan.length * rate / apart
-            self.spacing = engine.units(
-                plan.length / max(min(snapshots, affordable), _LEAST_SNAPSHOTS)
+            affordable = min(
+                plan.length * rate / apart, self.length / (engine.least_spacing or 1e-100)
             )
+            count = max(min(snapshots, affordable), _LEAST_SNAPSHOTS)
+            self.spacing = engine.units(plan.length / count)
+
+    def columns(self, values: Floats) -> Floats:
+        """What the features' covariance is with, from states along the last axis."""
+        return values
 
     def start(self, index: int) -> ChainState:
-        chains, size = self.engine.chains, len(self.model.rates)
+        chains, size = self.engine.chains, self.model._size
         generator = generator_state(*self.address, index)
         x = self.starts[(index * chains + np.arange(chains)) % len(self.starts)]
         listed = len(self.listing.states) if self.listing else 0
@@ -144,15 +147,17 @@ class Chains(Job[ChainState, Summary]):
             "events": 0.0,
             "due": self.spacing / 2,
         }
+        if self.engine.tallies:
+            state["tally"] = np.zeros((chains, self.engine.tallies))
         if self.snapshots and not self.listed:
             features = size * (1 + self.blocked)
             state["origin"], state["taken"] = x.copy(), 0
             state["first"] = np.zeros((chains, features))
-            state["second"] = np.zeros((chains, features, size))
+            state["second"] = np.zeros((chains, features, self.columns(x).shape[1]))
         return state
 
     def advance(self, state: ChainState) -> float:
-        chains, size = self.engine.chains, len(self.model.rates)
+        chains, size = self.engine.chains, self.model._size
         if state["warm_up"] > 0:
             scratch: ChainState = {**state, "sums": np.zeros_like(state["sums"])}
             trail = np.empty((chains, 0, size))
@@ -178,18 +183,19 @@ class Chains(Job[ChainState, Summary]):
             features = np.concatenate([offsets, marks.reshape(trail.shape)], axis=2)
         state["taken"] += trail.shape[1]
         state["first"] += np.ones(trail.shape[1]) @ features
-        state["second"] += features.transpose(0, 2, 1) @ offsets
+        state["second"] += features.transpose(0, 2, 1) @ self.columns(offsets)
 
     def spread(self, state: ChainState) -> tuple[Floats, Floats]:
         """Each chain's mean features, and their covariance with its state about its own means."""
-        size = len(self.model.rates)
+        size = self.model._size
         if (states := self.model._walked) is not None:
             shares = state["visits"][0, :-1] / self.length
             mean = np.einsum("s,sk->k", shares, states)
             offsets = states - mean
             return mean[None], np.einsum("s,sj,sk->jk", shares, offsets, offsets)[None]
         means = state["first"] / state["taken"]
-        within = state["second"] / state["taken"] - means[:, :, None] * means[:, None, :size]
+        columns = self.columns(means[:, :size])
+        within = state["second"] / state["taken"] - means[:, :, None] * columns[:, None]
         means[:, :size] += state["origin"]
         return means, within
 
