@@ -140,3 +140,34 @@ def tuned_frequencies(horizon, states):
 def tuned_loss(case, horizon):
     """Events and blocking, without a branch, and with each holding time replaced by its mean."""
     return {"Erlang loss": _erlang, "three links": _three_links}[case](_state(), float(horizon))
+
+
+@njit
+def sparse_loss(rng, horizon, classes, starts, links, capacity):
+    """A large loss network as its best user would write it. Returns events and blocking.
+
+    `classes` lists each class once for each erlang of its load. `starts` and `links` are the
+    routes, as in CSR.
+    """
+    free, live = capacity.copy(), np.zeros(capacity.sum(), np.int32)
+    arrived, blocked = np.zeros(len(starts) - 1), np.zeros(len(starts) - 1)
+    offered, calls, clock, events = len(classes), 0, 0.0, 0
+    while clock < horizon:
+        clock, events = clock + 1 / (offered + calls), events + 1
+        pick, change = int(rng.random() * (offered + calls)), 1
+        if pick < offered:
+            k, fits = classes[pick], True
+            for j in range(starts[k], starts[k + 1]):
+                fits &= free[links[j]] > 0
+            arrived[k] += 1
+            if not fits:
+                blocked[k] += 1
+                continue
+            live[calls] = k
+        else:
+            k, change = live[pick - offered], -1
+            live[pick - offered] = live[calls - 1]
+        calls += change
+        for j in range(starts[k], starts[k + 1]):
+            free[links[j]] -= change
+    return events, blocked.sum() / arrived.sum()

@@ -100,6 +100,11 @@ def productform_events():
         yield productform.simulate(model, time=1e3, rng=1).occupancy.mean
     small = productform.LossNetwork(links, 3, 1)
     yield productform.simulate(small, time=1e3, frequencies=True, rng=1).occupancy.mean
+    classes = productform.MultiClassNetwork([[1, 2, 3], [2, 1, 1]], population=[30, 9])
+    yield productform.exact(classes).occupancy.mean
+    for model in classes, productform.Queue(3, 4, patience=2):
+        for time in 1e3, 1e5:
+            yield productform.simulate(model, time=time, rng=1).occupancy.mean
 
 
 @case

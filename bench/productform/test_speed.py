@@ -75,7 +75,7 @@ def test_with_frequencies(raced):
 def test_germany50(raced):
     pytest.importorskip("numba")
     pytest.importorskip("topohub")
-    from bench.yardsticks import sparse_loss
+    from bench.tuned_peers import sparse_loss
 
     model = germany50()
     routes = sparse.csr_array(model.demand)

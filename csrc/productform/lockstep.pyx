@@ -127,7 +127,7 @@ cdef class Lanes:
         cdef const int32_t[::1] codes = record["codes"]
         cdef uint8_t[:, ::1] few = np.zeros((visits.shape[0], ranks.shape[0]), np.uint8)
         cdef int64_t state
-        cdef Counts counts
+        cdef Counts counts = Counts(NULL, NULL, NULL, 0, 0)
         if coded:
             counts.few, counts.visits, counts.ranks = &few[0, 0], &visits[0, 0], &ranks[0]
             counts.codes = ranks.shape[0] if visits.shape[0] > 1 else 0

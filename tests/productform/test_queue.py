@@ -12,6 +12,7 @@ from scipy import linalg, optimize
 
 import qcore
 from qcore import productform as pf
+from qcore import serving
 from tests.productform.models import FIELDS, assert_agrees
 
 inf = math.inf
@@ -94,6 +95,24 @@ def test_simulate_agrees_with_exact(queue):
         assert abs(found.mean - value) <= 4.5 * found.stderr + 1e-12 <= 0.3 * value + 2e-3
     assert report.to_frame()["mean"]["wait_mean"].item() == report.wait.mean.mean
     assert set(report.to_dict()["wait"]) == {"mean", "p50", "p90", "p99"}
+
+
+@pytest.mark.parametrize("name", ["M/M/c", "room", "Erlang A", "overload"])
+def test_serving_agrees_request_by_request(name):
+    queue = QUEUES[name]
+    patience = qcore.Exponential(queue.patience) if queue.patience < inf else inf
+    servers = [serving.Server(queue.service_rate)] * queue.servers
+    system = serving.System(queue.arrival_rate, servers, qcore.Exponential(1), patience=patience)
+    policy = serving.CentralQueue(limit=queue.capacity - queue.servers)
+    theirs, ours = serving.simulate(system, policy, requests=1e6, rng=1), pf.exact(queue)
+    for found, truth in (
+        (theirs.refused, ours.blocking[0]),
+        (theirs.abandoned, ours.abandonment[0]),
+        (theirs.latency.mean, ours.response_time[0]),
+        (theirs.wait.mean, ours.wait.mean),
+        (theirs.wait.quantile(0.99), ours.wait.quantile(0.99)),
+    ):
+        assert abs(found.mean - truth.mean) <= 4.5 * found.stderr <= 0.2 * truth.mean + 1e-4
 
 
 def test_a_wait_that_was_never_seen_keeps_an_error_bar():
