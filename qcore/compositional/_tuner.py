@@ -17,7 +17,7 @@ from qcore.compositional._online.learner import Learner
 from qcore.compositional._online.reservoir import Reservoir
 from qcore.compositional._online.steps import Steps
 from qcore.compositional._problem import Problem, as_problem
-from qcore.compositional._sample_average.search import SampleAverageSearch
+from qcore.compositional._solvers import solver_for
 from qcore.compositional._streaming.method import refuse_unknown
 from qcore.compositional._streaming.methods import DEFAULT_METHOD, METHODS
 
@@ -31,9 +31,9 @@ class Tuner:
     The rows must be as long as those of the `problem`, whose own `noise` is never searched; any
     `outer_noise` is drawn as needed, and `rng` seeds it.
 
-    `method="auto"` solves the sample-average problem on a random sample of at most 32,768 rows,
+    `method="auto"` solves the sample-average problem on a random sample of some 30,000 rows,
     which all the other rows correct. It solves again each time that the rows have grown by a
-    sixteenth at most, from the 32nd on, and warns if it finds no minimum or no feasible point.
+    sixteenth at most, and warns if it finds no minimum or no feasible point.
 
     Any other `method` and its `options` are as for `minimize`. A step takes `batch` rows, and rows
     that do not fill one wait for the next update. `samples`, the number of rows to come, sets the
@@ -67,9 +67,9 @@ class Tuner:
     def _build(self, method: str) -> tuple[Learner[Any], Identity]:
         """Return a method's learner, and what its saved states must match."""
         problem, learner = self._problem, Learner[Any]()
-        if method == "auto" and SampleAverageSearch.suits(problem):
+        if method == "auto" and (solver := solver_for(problem)):
             refuse_unknown(method, self._options, {})
-            learner = Reservoir(problem, self._batch, self._horizon)
+            learner = Reservoir(solver, self._batch, self._horizon)
         else:
             method = DEFAULT_METHOD if method == "auto" else method
             learner = Steps(problem, method, self._batch, self._horizon, self._options)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import qcore
-from qcore.compositional import Constraint, Problem, examples, minimize
+from qcore.compositional import Constraint, Problem, Tuner, examples, minimize
 from tests.compositional import exact
 
 
@@ -50,3 +50,19 @@ def test_noise_in_a_constraint_alone_is_no_shortfall():
         best = minimize(problem, method="adaptive", samples=20_000, rng=seed)
         assert best.x == pytest.approx(3, rel=0.05)
         assert "stopped short" not in best.message
+
+
+def test_a_large_problem_is_checked_too():
+    problem = examples.parallel_mg1(queues=201, max_delay=np.inf)
+    assert "stopped short" in minimize(problem, method="scgd", samples=2000, rng=1).message
+
+
+def test_an_equality_that_is_met_is_no_shortfall():
+    level = Constraint(np.multiply, lambda x, z: z.sum() - 2, equal=True)
+    problem = Problem(
+        np.multiply, lambda x, y: x @ x, [stats.uniform(0.5)] * 2, x0=[0, 3], constraints=[level]
+    )
+    best = minimize(problem, method="adaptive", rng=1)
+    assert best.x == pytest.approx([1, 1], rel=0.02)
+    assert best.success
+    assert Tuner(problem).update(np.ones((64, 2))) == pytest.approx([1, 1])

@@ -142,3 +142,13 @@ def test_a_state_of_the_adaptive_method_carries_on_under_it(tmp_path):
 def test_bad_options(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Tuner(PROBLEM, **options).update(ROWS)
+
+
+def test_above_200_variables_it_solves_with_gradients_alone():
+    problem = examples.parallel_mg1(queues=201, total_rate=1e4)
+    rows, tuner = problem._noise.draw(2**14, 1), Tuner(problem)
+    x = tuner.update(rows)[::3]
+    first, second = (np.mean(rows[:, ::3] ** power, axis=0) for power in (1, 2))
+    at_the_limit = 1 / (second / (2 * 100**2 * 0.05) + first / 100)  # on all the rows
+    assert np.std(x - at_the_limit) < 0.1 * np.std(at_the_limit)
+    assert len(tuner._state["kept"]) == 2048

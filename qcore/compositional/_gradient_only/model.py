@@ -37,6 +37,15 @@ class _Level:
     def gradient(self, point: Floats, weights: Floats) -> Floats:
         return self._both(np.concatenate([point, weights]))[self._size :] + self.tilt
 
+    def mean(self, both: Floats, rows: Floats) -> Floats:
+        """Return the values and the gradient for these rows alone, at a point and its weights."""
+        return self._weighted.program()(both, rows)
+
+    def match(self, both: Floats, mean: Floats, seen: int) -> None:
+        """Correct the buffer so that it gives `mean`, that of all `seen` rows, there."""
+        with np.errstate(all="ignore"):
+            self._excess, self.seen = seen * (mean - self._both(both)), seen
+
     def absorb(self, session: Session, point: Floats, weights: Floats, supply: Supply) -> None:
         if supply.size > self.seen:
             both = np.concatenate([point, weights])

@@ -14,6 +14,8 @@ and the model's values there become M.
 All work is done at fixed counts of rows, so x does not depend on how they were cut into updates.
 """
 
+from typing import Any
+
 import numpy as np
 
 from qcore._errors import warn
@@ -21,22 +23,17 @@ from qcore._stats.seeds import numpy_generator
 from qcore._types import Floats
 from qcore.compositional._online.learner import Learner, TunerState, not_finite
 from qcore.compositional._problem import Problem
-from qcore.compositional._sample_average.model import SampleAverage
-from qcore.compositional._sample_average.solve import FINE, ROUGH, Solution, Trouble, solve
-
-# Fitted on examples.cloud_provisioning, where few rows carry the gradient.
-_MOST_KEPT = 2**15  # rows
-_REACH = 0.05  # of the domain's width: how far from the anchor the correction is trusted
+from qcore.compositional._sample_average.solve import FINE, ROUGH, Trouble
+from qcore.compositional._solvers import Found, Solver, rows_needed
 
 # All chosen. Counts of rows are powers of two.
+_MOST_KEPT = 2**15
 _LEAST_KEPT = 2**9  # for a callback, and however slow or wide the rows
 _KEPT_NUMBERS = 2**22  # 32 MB
 _PASS_TIME = 3e7  # nanoseconds for the values on all the rows kept
-_FIRST_ROWS = 32  # before these, x is x0
+_FIRST_ROWS = 32  # or more than there are variables; before these, x is x0
 _SOLVES = 16  # while the rows double, so that x knows all but a sixteenth of them
 _SETTLED_ROWS = 1024  # fewer may well be infeasible or unbounded by chance
-_NUDGE = 0.01  # of a variable's width, away from a saddle at x0
-_INSIDE = 1e-10  # of the way to the middle, since a slope may be infinite on the boundary
 _SAME = 1e-6  # the relative difference of values that count as equal
 
 _TROUBLES = {
@@ -44,7 +41,6 @@ _TROUBLES = {
     "lies across a pole",
     Trouble.INFEASIBLE: "no point was found that meets the constraints",
     Trouble.UNBOUNDED: "the objective seems to have no minimum",
-    Trouble.UNSETTLED: "the solver had not settled",
 }
 
 
@@ -53,17 +49,22 @@ class ReservoirState(TunerState):
     used: int  # rows
     capacity: int  # of the reservoir
     kept: Floats
-    anchor: Floats  # x, and once the reservoir is full the inner means too
-    means: list[Floats]  # M at the anchor from then on: the inner level's, and a random outer's
+    anchor: Floats
+    multipliers: Floats  # there, for a solver that has them
+    # Once the reservoir is full, for the inner function and a random outer one: the anchor as it
+    # takes it, and M.
+    points: list[Floats]
+    means: list[Floats]
 
 
 class Reservoir(Learner[ReservoirState]):
     name = "auto"
 
-    def __init__(self, problem: Problem, batch: int, samples: int) -> None:
+    def __init__(self, solver: Solver, batch: int, samples: int) -> None:
         """It has no use for `batch` and `samples`, but a saved state must still match them."""
-        self._problem, self.settings = problem, {"batch": batch, "samples": samples}
-        self._values = problem._inner.program()
+        self._solver, self._problem = solver, solver.problem
+        self.settings = {"batch": batch, "samples": samples}
+        self._values = self._problem._inner.program()
 
     def start(self, common: TunerState) -> ReservoirState:
         x0, none = self._problem.x0, common["waiting"]
@@ -74,6 +75,8 @@ class Reservoir(Learner[ReservoirState]):
             "capacity": _capacity(self._problem),
             "kept": none,
             "anchor": x0.copy(),
+            "multipliers": self._solver.start.multipliers,
+            "points": [],
             "means": [],
         }
 
@@ -86,13 +89,14 @@ class Reservoir(Learner[ReservoirState]):
         spacing = max(_power_within(total) // _SOLVES, 1)
         due = total - total % spacing
         last = total - total % min(spacing, state["capacity"] // _SOLVES)
-        while state["used"] < last and last >= _FIRST_ROWS:
+        least = min(max(_FIRST_ROWS, 2 * _power_within(len(state["x"]))), state["capacity"])
+        while state["used"] < last and last >= least:
             used = state["used"]
-            doubled = max(2 * _power_within(used), _FIRST_ROWS)
+            doubled = max(2 * _power_within(used), least)
             end = min(doubled, due if due > used else last)
             self._absorb(state, rows[used - first : end - first])
             if end == doubled:
-                self._move_anchor(state)
+                self._move_anchor(state, first=not used)
             if end == due:
                 self._refresh(state)
         return state["used"] - first
@@ -112,20 +116,16 @@ class Reservoir(Learner[ReservoirState]):
         width = self._problem._inner.columns
         return [rows[:, :width], rows[:, width:]][: 1 + (rows.shape[1] > width)]
 
-    def _model(self, kept: Floats) -> SampleAverage:
+    def _model(self, kept: Floats) -> Any:
         xis, *zetas = map(np.asfortranarray, self._parts(kept))
-        return SampleAverage(self._problem, xis, zetas[0] if zetas else None)
+        return self._solver.model(self._problem, xis, zetas[0] if zetas else None)
 
-    def _corrected(self, state: ReservoirState) -> SampleAverage:
+    def _corrected(self, state: ReservoirState) -> Any:
         model = self._model(state["kept"])
         levels = model.inner, model.outer
-        for level, point, mean in zip(levels, self._points(state), state["means"], strict=False):
+        for level, point, mean in zip(levels, state["points"], state["means"], strict=False):
             level.match(point, mean, state["used"])
         return model
-
-    def _points(self, state: ReservoirState) -> tuple[Floats, Floats]:
-        """Return the anchor as the inner and the outer function take it."""
-        return state["anchor"][: len(self._problem.x0)], state["anchor"]
 
     def _absorb(self, state: ReservoirState, rows: Floats) -> None:
         used, capacity = state["used"], state["capacity"]
@@ -140,55 +140,56 @@ class Reservoir(Learner[ReservoirState]):
             kept[places[places < capacity]] = block[places < capacity]
             used += size
             levels = zip(
-                (model.inner, model.outer), self._points(state), self._parts(block), strict=False
+                (model.inner, model.outer), state["points"], self._parts(block), strict=False
             )
             for k, (level, point, part) in enumerate(levels):
                 with np.errstate(all="ignore"):
                     means[k] = means[k] + (level.mean(point, part) - means[k]) * (size / used)
         state["kept"], state["means"] = kept, means
 
-    def _move_anchor(self, state: ReservoirState) -> None:
-        problem, model = self._problem, self._corrected(state)
+    def _move_anchor(self, state: ReservoirState, *, first: bool) -> None:
+        solver, model, old = self._solver, self._corrected(state), _anchor(state)
         full = state["used"] >= state["capacity"]
-        found = self._solve(state, model, FINE if full else ROUGH)
-        if not state["means"]:  # fewer rows may have led astray
-            widths = problem._region.widths
-            nudge = numpy_generator(0).uniform(-_NUDGE, _NUDGE, len(widths)) * widths
-            start = problem.domain._project(problem.x0 + nudge)
-            other = solve(problem, model, model.slope, start, tolerance=FINE if full else ROUGH)
+        tolerance = FINE if full else ROUGH
+        found = self._solve(state, model, solver.start if first else old, tolerance)
+        if solver.restarts and not first and not state["means"]:  # fewer rows may have led astray
+            other = solver.solve(model, solver.start, np.inf, tolerance)
             better = found.trouble or other.fun < found.fun - _SAME * abs(found.fun)
             found = other if better and not other.trouble else found
-        state["anchor"] = x = _usable(found, self._points(state)[0])
+        found = _usable(found, old)
+        state["anchor"], state["multipliers"] = found.x, found.multipliers
         if full:
-            x = x + _INSIDE * (problem._region.middle - x)
             with np.errstate(all="ignore"):
-                inner = model.inner(x)
-                state["anchor"] = point = np.concatenate([x, inner[: problem._inner.size]])
-                state["means"] = [inner, model.outer(point)] if problem._outer.columns else [inner]
+                levels = solver.anchored(model, found)[: len(self._parts(state["kept"]))]
+            state["points"], state["means"] = map(list, zip(*levels, strict=True))
 
     def _refresh(self, state: ReservoirState) -> None:
-        found = self._solve(state, self._corrected(state), FINE)
-        state["x"] = _usable(found, self._points(state)[0])
+        found = self._solve(state, self._corrected(state), _anchor(state), FINE)
+        state["x"] = _usable(found, _anchor(state)).x
         if found.trouble and (state["used"] >= _SETTLED_ROWS or not np.isfinite(found.fun)):
-            warn(f"on the tuner's rows {_TROUBLES[found.trouble]}, so x is not to be trusted")
+            trouble = _TROUBLES.get(found.trouble, "the solver did not settle")
+            warn(f"on the tuner's rows {trouble}, so x is not to be trusted")
 
-    def _solve(self, state: ReservoirState, model: SampleAverage, tolerance: float) -> Solution:
-        problem, region, anchor = self._problem, self._problem._region, self._points(state)[0]
-        corrected = state["used"] > state["capacity"]
-        reach = np.where(region.bounded & corrected, _REACH * region.widths, np.inf)
-        found = solve(problem, model, model.slope, anchor, reach, tolerance)
-        if found.trouble or np.any(abs(found.x - anchor) > (1 - _SAME) * reach):
+    def _solve(self, state: ReservoirState, model: Any, start: Found, tolerance: float) -> Found:
+        solver = self._solver
+        reach = solver.reach if state["used"] > state["capacity"] else np.inf
+        found = solver.solve(model, start, reach, tolerance)
+        if found.trouble or np.any(abs(found.x - start.x) > (1 - _SAME) * reach):
             # The newer rows want another x: the reservoir alone says where to look.
-            plain = self._model(state["kept"])
-            start = anchor if np.isfinite(found.fun) else problem.x0
-            start = _usable(solve(problem, plain, plain.slope, start, tolerance=ROUGH), start)
-            found = solve(problem, model, model.slope, start, reach, tolerance)
+            if not np.isfinite(found.fun):
+                start = Found(self._problem.x0, solver.start.multipliers)
+            start = _usable(solver.solve(self._model(state["kept"]), start, np.inf, ROUGH), start)
+            found = solver.solve(model, start, reach, tolerance)
         return found
 
 
-def _usable(found: Solution, otherwise: Floats) -> Floats:
+def _anchor(state: ReservoirState) -> Found:
+    return Found(state["anchor"], state["multipliers"])
+
+
+def _usable(found: Found, otherwise: Found) -> Found:
     lost = found.trouble == Trouble.UNBOUNDED or not np.isfinite(found.fun)
-    return otherwise if lost else found.x
+    return otherwise if lost else found
 
 
 def _power_within(count: float) -> int:
@@ -200,6 +201,7 @@ def _capacity(problem: Problem) -> int:
     random = [function for function in (problem._inner, problem._outer) if function.columns]
     if not all(function.has_tape for function in random):
         return _LEAST_KEPT
-    narrow = _KEPT_NUMBERS / sum(function.columns for function in random)
+    width = sum(function.columns for function in random)
     quick = _PASS_TIME / sum(function.program().cost for function in random)
-    return max(_power_within(min(_MOST_KEPT, narrow, quick)), _LEAST_KEPT)
+    needed = 2 * rows_needed(problem) - 1  # so that the power of two within it is enough
+    return _power_within(max(min(_MOST_KEPT, _KEPT_NUMBERS / width, quick), needed, _LEAST_KEPT))

@@ -9,16 +9,14 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from qcore._stats.estimate import Estimate
-from qcore._stats.seeds import numpy_generator
 from qcore._tape import Function
 from qcore._types import Floats
 from qcore.compositional._diagnostics.poles import Poles
 from qcore.compositional._evidence.half_samples import Halves, half_samples, spread
 from qcore.compositional._evidence.supply import Evidence, Supply
 from qcore.compositional._problem import Problem
-from qcore.compositional._sample_average.model import SampleAverage
-from qcore.compositional._sample_average.search import SampleAverageSearch
-from qcore.compositional._sample_average.solve import ROUGH, Trouble, solve
+from qcore.compositional._sample_average.solve import ROUGH, Trouble
+from qcore.compositional._solvers import Solver, rows_needed, solver_for
 from qcore.compositional._streaming.oracle import oracle_of
 
 # All chosen, so that the test costs little beside the run.
@@ -26,8 +24,7 @@ _RIVAL_ROWS, _CHECK_ROWS = 2**13, 2**15
 _PASS_TIME = 2e7  # nanoseconds for one pass over the rival's rows, and
 _NUMBERS = 2**21  # entries in them; slow or wide rows are fewer, down to
 _FEW_ROWS = 128
-_NUDGE = 0.01  # of a variable's size, so that the solver leaves a maximum or a saddle
-_STEPS = (0.5, 0.1)  # likewise, for a problem too large to solve
+_STEPS = (0.5, 0.1)  # of a variable's size, where a callback is too large to solve
 _AT_A_BOUND = 0.01  # likewise: a variable with less room stays
 _CLEAR = 3  # standard errors, of a normal law
 # A shortfall matters if it exceeds the error bar of the objective that is reported, but always
@@ -40,13 +37,14 @@ def shortfall(problem: Problem, x: Floats, evidence: Evidence, batch: int) -> st
     """Say by how much a rival is better than x, if it clearly is."""
     functions = problem._inner, problem._outer
     held = [
-        _first_rows(holdout.check, function, _CHECK_ROWS)
+        _first_rows(holdout.check, _affordable(function, _CHECK_ROWS))
         for holdout, function in zip(evidence, functions, strict=True)
         if holdout
     ]
+    counts = (max(_affordable(f, _RIVAL_ROWS), int(rows_needed(problem))) for f in functions)
     searched = [
-        _first_rows(supply, function, _RIVAL_ROWS).take(0, _RIVAL_ROWS)
-        for supply, function in zip(evidence.searched, functions, strict=False)
+        supply.take(0, min(supply.size, count))
+        for supply, count in zip(evidence.searched, counts, strict=False)
     ]
 
     def checked(x: Floats) -> Halves:
@@ -54,11 +52,11 @@ def shortfall(problem: Problem, x: Floats, evidence: Evidence, batch: int) -> st
 
     here = checked(x)
     with np.errstate(all="ignore"):
-        if SampleAverageSearch.suits(problem):
-            model = SampleAverage(problem, searched[0], searched[1] if evidence.zetas else None)
-            rivals = _solved(model, x)
+        if solver := solver_for(problem):
+            rivals = _solved(solver, searched, x)
         else:
-            rivals = _downhill(problem, batch, np.concatenate([x, here.inner[0]]), searched)
+            point = np.concatenate([x, here.inner[0]])
+            rivals = _downhill(problem._as_inequalities, batch, point, searched)
         for rival, prices in rivals:
             there = checked(rival)
             gain = _gain(here, there, prices, held[0].size / len(searched[0]))
@@ -76,28 +74,24 @@ def shortfall(problem: Problem, x: Floats, evidence: Evidence, batch: int) -> st
     return ""
 
 
-def _first_rows(supply: Supply, function: Function, most: int) -> Supply:
-    affordable = min(_PASS_TIME / function.program().cost, _NUMBERS / function.columns)
-    count = max(int(min(affordable / _RIVAL_ROWS, 1) * most), _FEW_ROWS)
+def _affordable(function: Function, most: int) -> int:
+    rows = min(_PASS_TIME / function.program().cost, _NUMBERS / function.columns)
+    return max(int(min(rows / _RIVAL_ROWS, 1) * most), _FEW_ROWS)
+
+
+def _first_rows(supply: Supply, count: int) -> Supply:
     first = supply._replace(size=min(supply.size, count)).in_order()
     return Supply.of(first.take(0, first.size), series=first.series)
 
 
-def _solved(model: SampleAverage, x: Floats) -> list[tuple[Floats, Floats | None]]:
-    """Return the minimum of the model near x, with a price for each constraint."""
-    problem = model.problem
-    sizes = problem._region.sizes(x)
-    nudged = problem.domain._project(
-        x + sizes * numpy_generator(0).uniform(-_NUDGE, _NUDGE, len(x))
-    )
-    start = nudged if np.isfinite(model(nudged)[0]).all() else x
-    found = solve(problem, model, model.slope, start, tolerance=ROUGH)
-    if found.trouble == Trouble.INFEASIBLE:
-        return []
-    # A multiplier is at most the objective's slope over the constraint's, if it binds alone.
-    slopes = model(found.x)[1] * problem._region.sizes(found.x)
-    pulls = np.sqrt((slopes[1:] != 0) @ slopes[0] ** 2)
-    return [(found.x, np.nan_to_num(pulls / np.linalg.norm(slopes[1:], axis=1), posinf=0))]
+def _solved(solver: Solver, rows: list[Floats], x: Floats) -> list[tuple[Floats, Floats | None]]:
+    """Return the minimum on these rows near x, with a price for each constraint."""
+    model = solver.model(solver.problem, rows[0], rows[1] if rows[1:] else None)
+    start = solver.nudged(x, solver.problem._region.sizes(x))
+    found = solver.solve(model, start, np.inf, ROUGH)
+    if not np.isfinite(found.fun):
+        found = solver.solve(model, start._replace(x=x), np.inf, ROUGH)
+    return [] if found.trouble == Trouble.INFEASIBLE else [(found.x, solver.prices(model, found))]
 
 
 def _downhill(
