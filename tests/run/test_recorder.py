@@ -9,16 +9,17 @@ from tests.released import objects
 
 ROUTED = routing.System(qcore.Poisson(4), [2, 3], [0.1, 0.2])
 ERLANG = productform.ErlangLoss(10, 8)
+ROWS = np.random.default_rng(1).permutation(objects.ROWS)
 SEARCHES = {
     "split": (routing.optimize, [ROUTED], {"slots": 1e6}),
     "water-filling": (routing.optimize, [ROUTED, routing.WaterFilling], {"slots": 1e6}),
     "pattern": (routing.optimize, [ROUTED], {"slots": 1e7, "method": "pattern"}),
     "product form": (productform.optimize, [ERLANG, productform.Target(6)], {"time": 1e4}),
     "sample average": (compositional.minimize, [objects.constrained()], {"samples": 10**4}),
-    "NASA": (compositional.minimize, [objects.composition(objects.ROWS)], {"method": "nasa"}),
+    "NASA": (compositional.minimize, [objects.composition(ROWS)], {"method": "nasa"}),
     "flow": (descent.minimize, [objects.network()], {"samples": 1000}),
     "flow, cyclic": (descent.minimize, [objects.network()], {"samples": 1000, "mode": "cyclic"}),
-    "loss": (descent.minimize, [objects.newsvendor(objects.ROWS)], {}),
+    "loss": (descent.minimize, [objects.newsvendor(ROWS)], {}),
 }
 
 
