@@ -6,7 +6,7 @@ export PATH := $(BIN):$(PATH)
 NATIVE := QCORE_BUILD_SIMD=native
 KERNELS := $(shell find csrc -type f) setup.py
 
-.PHONY: demo test lint format bench papers sanitize portability dist clean
+.PHONY: demo test lint format bench papers validate sanitize portability dist clean
 
 demo: .venv/built
 	$(BIN)/python examples/demo.py
@@ -31,6 +31,10 @@ bench: .venv/built .venv/with-test .venv/with-peers
 
 papers: .venv/built .venv/with-test
 	$(BIN)/python -m bench.papers
+
+# Needs nginx and HAProxy (on Debian: apt-get install nginx haproxy), and a quiet machine.
+validate: .venv/built
+	$(BIN)/python -m bench.validation
 
 # In a copy, so that the ordinary kernels stay as they are.
 sanitize: .venv/built .venv/with-test

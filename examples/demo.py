@@ -1,7 +1,7 @@
-"""Generate a bursty, synthetic request log and route it over three servers that fail.
+"""Generate a bursty, synthetic request log, route it over servers that fail, and size a pool.
 
 Run it as `make demo`, or as `python examples/demo.py [FOLDER]`. The log goes to FOLDER, by default
-build/demo, with a one-page report if matplotlib is installed.
+build/demo, with one-page reports if matplotlib is installed.
 """
 
 import shlex
@@ -29,10 +29,14 @@ def write_log(path: Path, seconds: int = 3600) -> None:
 if __name__ == "__main__":
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else "build/demo")
     folder.mkdir(parents=True, exist_ok=True)
-    log, page = folder / "synthetic-requests.csv", folder / "report.png"
+    log, page, plan = folder / "synthetic-requests.csv", folder / "report.png", folder / "plan.png"
     write_log(log)
     command = ["route", str(log), "--service", "3/s,5/s,8/s", "--mtbf", "10m,2m,40s"]
     command += ["--seed", "1", *(["--plot", str(page)] if find_spec("matplotlib") else [])]
     print("This log is synthetic: an hour of generated requests, calm with sudden bursts.")
     print(f"\n$ qcore {shlex.join(command)}\n", flush=True)
-    sys.exit(main(command))
+    status = main(command)
+    command = ["plan", str(log), "--work", "200ms", "--concurrency", "2", "--slo", "p99=500ms"]
+    command += ["--seed", "1", *(["--plot", str(plan)] if find_spec("matplotlib") else [])]
+    print(f"\n$ qcore {shlex.join(command)}\n", flush=True)
+    sys.exit(status or main(command))

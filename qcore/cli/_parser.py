@@ -2,18 +2,24 @@
 
 import argparse
 import math
+import re
 from collections.abc import Callable
-from typing import NoReturn
+from typing import Any, NoReturn
 
-from qcore._durations import seconds
+from qcore._durations import seconds, time_span
 from qcore._version import __version__
-from qcore.cli import _info, _route, _trace
+from qcore.cli import _info, _plan, _route, _trace
 from qcore.traces._options import DEFAULT_GAPS
 
 _EXAMPLES = """examples:
   qcore trace requests.csv --slot 1s
   qcore route requests.csv --service 2/s,4/s,8/s --mtbf 8m,100s,33s
-  qcore route --help"""
+  qcore plan requests.csv --value duration --slo p99=500ms
+  qcore plan --help"""
+_PLAN_EXAMPLES = """examples:
+  qcore plan access.log --value request_time --slo p99=500ms --concurrency 4 --growth 1.3 --spare 1
+  qcore plan llm.csv --value tokens --speed 100,50,50 --slo p99=10s --mtbf 1d --config nginx
+  qcore plan calls.csv --work 3min --slo p80=20s --wait --patience 5min --plot staff.pdf"""
 _TRACE_EXAMPLES = """examples:
   qcore trace access.log.gz --slot 1min --plot traffic.png
   qcore trace access.log* --where status=200 --slot 100ms --value bytes
@@ -95,6 +101,41 @@ def _workers(text: str) -> int:
     return int(text)
 
 
+def _positive(text: str) -> float:
+    return _number(text, 1e-50, 1e50, "a positive number")
+
+
+def _confidence(text: str) -> float:
+    return _number(text, 0.5, 1 - 1e-12, "a level from 0.5 to below 1, such as 0.95")
+
+
+def _whole(low: int, high: int) -> Callable[[str], int]:
+    def whole(text: str) -> int:
+        expected = f"a whole number from {low:,} to {high:,}"
+        if not (value := _number(text, low, high, expected)).is_integer():
+            raise argparse.ArgumentTypeError(f"{text.strip()!r} is not {expected}")
+        return int(value)
+
+    return whole
+
+
+def _time(text: str) -> float:
+    try:
+        return time_span(text, "time")
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text.strip()!r} is not a length of time such as 200ms, 30s or 5min"
+        ) from None
+
+
+def _objective(text: str) -> tuple[float, float]:
+    found = re.fullmatch(r"p(\d\d?(?:\.\d+)?)\s*=(.+)", text.strip(), re.I)
+    quantile = float(f"{found[1]}e-2") if found else 0
+    if found is None or not 0 < quantile < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not an objective like p99=500ms or p99.9=2s")
+    return quantile, _time(found[2])
+
+
 def _list_of(item: Callable[[str], object]) -> Callable[[str], list[object]]:
     return lambda text: [item(part) for part in text.split(",")]
 
@@ -103,7 +144,7 @@ def build_parser() -> argparse.ArgumentParser:
     """The parser. Each command leaves its function in `run`."""
     parser = _Parser(
         prog="qcore",
-        description="Read measured traffic, and find how to route it over servers that fail.",
+        description="Read measured traffic, and find how many servers it needs and how to route it.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -120,6 +161,11 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
 
+    plan = command("plan", "find the servers and the balancer for a latency", _PLAN_EXAMPLES)
+    _add_pool(plan)
+    _add_reading(plan, slot=False)
+    _add_output(plan)
+    plan.set_defaults(run=_plan.run, slot=None)
     route = command("route", "compare routing policies on a trace", _ROUTE_EXAMPLES)
     _add_servers(route)
     _add_reading(route)
@@ -133,6 +179,48 @@ def build_parser() -> argparse.ArgumentParser:
     info.add_argument("--json", action="store_true", help="print JSON")
     info.set_defaults(run=_info.run)
     return parser
+
+
+def _add_pool(parser: argparse.ArgumentParser) -> None:
+    def group(title: str) -> Callable[..., None]:
+        options = parser.add_argument_group(title)
+
+        def add(flag: str, kind: Any, metavar: str | None, default: Any, text: str) -> None:
+            how = {"action": "store_true"} if kind is bool else {"type": kind, "metavar": metavar}
+            options.add_argument(flag, default=default, help=text, required=flag == "--slo", **how)
+
+        return add
+
+    add = group("objective")
+    add("--slo", _objective, "pNN=TIME", None, "p99=500ms: 99%% of all requests within 500 ms")
+    add("--wait", bool, None, False, "the objective is on the wait, as in a call centre")
+    add("--confidence", _confidence, "LEVEL", 0.95, "that the objective is met (default: 0.95)")
+    add("--growth", _positive, "FACTOR", 1.0, "plan for this many times the log's traffic")
+    add("--spare", _whole(0, 9_999), "N", 0, "servers that may be taken away")
+    add = group("servers")
+    add("--work", _time, "TIME", None, "of every request, for a log with no column of work")
+    add("--speed", _list_of(_positive), "LIST", [1.0], "work per second; several give the pool")
+    add("--servers", _whole(1, 10_000), "N", None, "judge a pool of so many, and don't size one")
+    add("--concurrency", _whole(1, 10**6), "N", 1, "requests that a server runs at full speed")
+    add("--queue", _whole(0, 10**9), "N", math.inf, "the most that may wait at a server")
+    add("--sharing", bool, None, False, "further requests share the processor, and none waits")
+    add("--mtbf", _list_of(_time_between), "LIST", [math.inf], "mean time between crashes")
+    add("--repair", _time, "TIME", 0.0, "for which a server is down after a crash")
+    add("--detect", _time, "TIME", 0.0, "until the balancer notices a crash")
+    add = group("clients")
+    add("--patience", _time, "TIME", math.inf, "a request that has not started by then leaves")
+    add("--timeout", _time_between, "TIME", math.inf, "after which a client gives up an attempt")
+    add("--retries", _whole(0, 100), "N", 0, "of a request whose attempt failed")
+    add("--backoff", _time, "TIME", 0.0, "before a retry")
+    add = group("simulation")
+    add("--seed", _seed, "N", None, "makes the run repeatable (default: a new one)")
+    add("--requests", _whole(1, 10**15), "N", None, "the most to simulate for one verdict")
+    add("--workers", _workers, "N", -1, "threads (default: all cores)")
+    parser.add_argument(
+        "--config",
+        choices=["nginx", "haproxy", "envoy"],
+        help="recommend a policy that this balancer has, and print its configuration",
+    )
 
 
 def _add_servers(parser: argparse.ArgumentParser) -> None:

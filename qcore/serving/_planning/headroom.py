@@ -65,20 +65,29 @@ def headroom(
 
 
 def _search(judge: Judge, system: System, policy: Policy) -> tuple[float, Verdict | None, str]:
-    """Double or halve until the verdict turns, then bisect on a logarithmic scale."""
-    low, high, factor, best = 0.0, math.inf, 1.0, None
-    while high > _PRECISION * low and low < _WIDEST:
-        verdict = judge.verdict(factor, system._grown(factor), policy, final=True)
+    """Double or halve until the verdict turns, then bisect on a logarithmic scale.
+
+    The answer is confirmed on enough crashes. If it fails there, the search goes on below it.
+    """
+    low, high, factor, best, final = 0.0, math.inf, 1.0, None, False
+    step = 2.0  # down, while no factor has passed
+    while True:
+        verdict = judge.verdict(factor, system._grown(factor), policy, final=final)
         if verdict.met:
             low, best = factor, verdict
         elif best is None and (reason := judge.out_of_reach(verdict)):
             return factor, None, reason
-        elif factor <= 1 / _WIDEST or (best is None and not _can_grow(system, factor / 2)):
+        elif best is None and (factor <= 1 / _WIDEST or not _can_grow(system, factor / 2)):
             return factor, None, f"even {factor:.3g} times the traffic is too much"
         else:
             high = factor
-        factor = 2 * low if high == math.inf else math.sqrt(low * high) or high / 2
-    return low, best, ""
+        if best is None or (high > _PRECISION * low and low < _WIDEST):
+            factor = 2 * low if high == math.inf else math.sqrt(low * high) or high / step
+            step = min(step * step, 2) if not low else step
+        elif final or best.findings is None or not best.findings.rare_crashes():
+            return low, best, ""
+        else:
+            low, factor, best, final, step = 0.0, low, None, True, _PRECISION
 
 
 def _can_grow(system: System, factor: float) -> bool:

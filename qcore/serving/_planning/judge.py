@@ -50,36 +50,36 @@ class Judge:
     ) -> None:
         self._session, self._slo, self.confidence = session, slo, confidence
         self._budget, self._sample, self._spent = budget, sample, 0
-        self.recorder = Recorder(None, 1, ("spent", "fun", "stderr"), counts=("spent",))
+        self.recorder = Recorder(None, 1, ("spent", "fun", "stderr", "reach"), counts=("spent",))
 
     def experiment(self, system: System, policy: Policy) -> Experiment:
         return Experiment(system, policy, self._budget, sample=self._sample, paired=True)
 
     def verdict(self, x: float, system: System, policy: Policy, *, final: bool = False) -> Verdict:
-        """Record it for `x`. Only a `final` one waits to see enough rare crashes."""
+        """Record it for `x`. A `final` one goes straight to the last look, to see rare crashes."""
         experiment = self.experiment(system, policy)
         found = Verdict(False, Estimate(0.0), None, 0)
         if not experiment.overload or (experiment.logged and not experiment.blocks):
             found = self._test(experiment, final)
         share = found.attainment
-        self.recorder.add(self._spent, share.mean, share.stderr, x=np.array([x], np.float64))
+        reach = share.interval()[1] - share.mean  # of the 95% interval
+        self.recorder.add(self._spent, share.mean, share.stderr, reach, x=np.array([x], np.float64))
         return found
 
     def _test(self, experiment: Experiment, final: bool) -> Verdict:
         target, early = self._slo.quantile, max(_EARLY, self.confidence)
-        for look in range(_LOOKS):
+        for look in range(final * (_LOOKS - 1), _LOOKS):
             requests = math.ceil(self._budget / _GROWTH ** (_LOOKS - 1 - look))
             found = Findings(experiment, experiment.run(self._session, requests, look))
             self._spent += found.count
             share, residuals = figures.attainment(found, self._slo)
-            doubted = final and found.rare_crashes()
             chance = ratios.from_residuals(0.0, residuals[:1]).stderr
             known = experiment.blocks and chance < _MOSTLY_TRAFFIC * share.stderr
             if found.overload or _bound(share, 1 - early) < target:
                 break
-            if not experiment.random or (known and not doubted):
+            if not experiment.random or known:
                 break
-            if _bound(share, early) >= target and not (doubted or found.unsettled()):
+            if _bound(share, early) >= target and not found.unsettled():
                 break
         met = _bound(share, self.confidence) >= target and not found.still_growing()
         return Verdict(met, share, found, requests)

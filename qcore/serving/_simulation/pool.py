@@ -148,7 +148,9 @@ class Pool:
             work = system._logged_work[first : first + len(times)]
         elif system._sampler is not None and len(times):
             work = system._sampler.draw(run["work"], 0, len(times))
-        run["batch"] = Batch(times=times, work=work, part=part, ends=np.array([len(times)], np.int64), fed=0)
+        run["batch"] = Batch(
+            times=times, work=work, part=part, ends=np.array([len(times)], np.int64), fed=0
+        )
         return run["batch"]
 
     def feed(
