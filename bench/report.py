@@ -18,7 +18,9 @@ ROOT = Path(__file__).parents[1]
 PEERS = ["numba", "jax", "cvxpy", "simpy", "ciw", "cimba", "rebop", "noisyopt", "pandas"]
 PEER_NAMES = re.compile("|".join([*PEERS, "numpy", "scipy"]), re.I)
 # A table is named "section: title". The sections are the headings of bench/notes.md.
-CHARTED = re.compile(": (slots|events|a tracking step|time to the|the exact|a request log)")
+CHARTED = re.compile(
+    ": (slots|requests$|events|a tracking step|time to the|the exact|a request log)"
+)
 
 
 def duration(seconds):

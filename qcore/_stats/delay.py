@@ -206,6 +206,26 @@ class Measured(_Unbounded):
         spread = ratios.from_residuals(0.0, parts).stderr
         return [-part * (found.stderr / spread if spread else 0.0) for part in parts]
 
+    def jackknifed(self, q: float, totals: Floats) -> Estimate:
+        """The time within which the share `q` of the `totals` lies, by the rows of the last table.
+
+        Its error comes from leaving out one row at a time. Each squared change counts as one degree
+        of freedom, combined as Satterthwaite does, so a row that decides alone leaves just one.
+        """
+        pooled = self._tables[-1].sum(axis=0)
+        rests = zip(pooled - self._tables[-1], totals.sum() - totals, strict=True)
+        ranks = []
+        for counts, total in [(pooled, totals.sum()), *rests]:
+            edge = int(np.searchsorted(counts, q * total))
+            if not 0 < edge < len(counts):
+                return Estimate(math.inf)
+            part = (q * total - counts[edge - 1]) / (counts[edge] - counts[edge - 1])
+            ranks.append(pooled[edge - 1] + part * (pooled[edge] - pooled[edge - 1]))
+        value, *others = (self._inverse(rank / self._total)[0] for rank in ranks)
+        squares = ((np.array(others) - value) / (value or 1)) ** 2
+        dof = squares.sum() ** 2 / np.sum(squares**2) if squares.any() else math.inf
+        return Estimate(value, (value or 1) * math.sqrt(squares.sum()), dof=dof)
+
     def _up_to(self, time: float) -> tuple[float, float]:
         """The delays up to `time`, and the error that comes from a cell that it cuts."""
         whole = int(np.searchsorted(self._high, time, side="right"))

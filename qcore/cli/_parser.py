@@ -144,7 +144,7 @@ def build_parser() -> argparse.ArgumentParser:
     """The parser. Each command leaves its function in `run`."""
     parser = _Parser(
         prog="qcore",
-        description="Read measured traffic, and find how many servers it needs and how to route it.",
+        description="Read measured traffic; find how many servers it needs, and how to route it.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
