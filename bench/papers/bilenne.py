@@ -19,20 +19,23 @@ METHODS = {
     "random": {"mode": "random"},
     "Southwell": {"mode": "southwell"},
     **{f"standby {level}": {"standby": level} for level in (0.25, 0.5, 0.8, 0.9)},
-    **{f"baseline, step {step}": {"method": "sa", "step": step} for step in (1, 0.1, 10)},
+    **{f"baseline, step {step}": {"method": "sa", "step": step} for step in (1, 0.7, 0.1, 10)},
 }
 DEFAULTS = {"method": "descent", "mode": None, "scaling": "newton", "standby": 0}
-DRAWN = [
-    "cyclic, block Newton",
-    "Southwell",
-    "standby 0.9",
-    "baseline, step 1",
-    "baseline, step 10",
-]
+# A method keeps its colour, and its settings differ by the line's style.
+DRAWN = {
+    "cyclic, block Newton": "C0-",
+    "standby 0.9": "C0--",
+    "Southwell": "C1-",
+    "baseline, step 0.7": "C3-",
+    "baseline, step 1": "C3--",
+    "baseline, step 10": "C3-.",
+}
+NOTES = {"standby 0.9": "cyclic, standby 0.9", "baseline, step 1": "baseline, step 1 (default)"}
 
 
 def every_step(network, options, rows, seed):
-    """The updates a node and the iterate after each step; a Result's history keeps only a few."""
+    """The updates per node and the iterate after each step; a Result's history keeps only a few."""
     given = {**DEFAULTS, "step": None, "decay": None, "price_bound": 100, **options}
     method = Baseline if given["method"] == "sa" else Sweeps
     sweeps = method(network._source.graph, read_settings(**given))
@@ -68,7 +71,7 @@ def study(name, capped, seeds, steps):
 
 def main(folder: Path, seeds: int = 40, steps: int = 10_000) -> None:
     print(
-        f"Steps (updates a node) until the gap stays below 1, 0.1, ...; medians of {seeds} seeds."
+        f"Steps (updates per node) until the gap stays below 1, 0.1, ...; medians of {seeds} seeds."
     )
     print(f"Last: the mean of steps × gap, whose limit is {GAP_CONSTANT[True]} with capacities,")
     curves = {name: study(name, True, seeds, steps) for name in METHODS}
@@ -78,13 +81,13 @@ def main(folder: Path, seeds: int = 40, steps: int = 10_000) -> None:
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
     k = np.arange(1, steps + 1)
-    for name in DRAWN:
+    for name, style in DRAWN.items():
         gaps, work = curves[name]
-        left.loglog(k, gaps, label=name)
-        right.loglog(work, gaps)
+        left.loglog(k, gaps, style, label=NOTES.get(name, name))
+        right.loglog(work, gaps, style)
     left.loglog(k, GAP_CONSTANT[True] / k, "k:", label="statistical limit")
     left.set(xlabel="steps, one sample each", ylabel="mean dual gap")
-    right.set(xlabel="updates a node")
+    right.set(xlabel="updates per node")
     figure.legend(loc="outside right center")
     figure.suptitle("Network flow on ten nodes with capacities, after Bilenne")
     figure.savefig(folder / "bilenne.png", dpi=120)

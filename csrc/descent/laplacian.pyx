@@ -290,7 +290,8 @@ cdef class Laplacian:
         cdef double energy, goal, previous, curvature, length
         cdef Py_ssize_t i, _iteration
         work[0, :] = right
-        energy = self.precondition(residual, direction)
+        with nogil:
+            energy = self.precondition(residual, direction)
         goal = energy * tolerance * tolerance
         for _iteration in range(ITERATIONS):
             if not energy > goal:

@@ -18,6 +18,7 @@ from qcore.descent._loss.average import Average
 _BANDWIDTH = 2
 _TOO_LITTLE, _TOO_MUCH = 0.7, 1.4  # of that change
 _STILL_GOOD = 0.25  # of its reach: how far x may move before a window is fitted anew
+_SAME_SPREAD = 3  # reaches: how far it may move before the slopes' deviations are measured anew
 _TRIALS = 40  # for one window
 _WIDEST, _NARROWEST = 1e6, 1e-11  # a window's reach, over its variable's size
 _BRACKETED = 1.2  # the ratio of too wide a reach to too narrow a one at which to settle
@@ -63,7 +64,7 @@ class WindowFitter:
     def at(self, x: Floats, gradient: Floats, sizes: Floats) -> Windows:
         if (np.abs(x - self._good_at) <= _STILL_GOOD * self._reach).all():
             return self._windows
-        if (np.abs(x - self._spread_at) > self._reach).any():
+        if (np.abs(x - self._spread_at) > _SAME_SPREAD * self._reach).any():
             variances = self._average.moments(x, matrix=False).spread[1:]
             self._spread_at, self._spread = x, np.sqrt(np.nan_to_num(variances))
         count = len(self._average.rows)

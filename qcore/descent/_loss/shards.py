@@ -18,7 +18,7 @@ Block = tuple[int, ...] | None  # the variables to differentiate in; None for al
 # All are chosen. The first three fix the order of each sum, and so the bits.
 _SHARD_WORK = 2e6  # nanoseconds of a gradient's tape, so that calls from Python cost little
 _ROWS_PER_VARIABLE = 8  # at the least, so that a shard's Hessian is small beside its rows
-_PIECE_NUMBERS = 2**18  # of results row by row, which then stay in the cache
+_PIECE_NUMBERS = 2**17  # of results row by row, which then stay in the cache
 _TASK_NUMBERS = 2**20  # of the rows that a worker gets at once: 8 MB, below what Dask warns of
 _LEAST_ROWS = 512
 
@@ -29,15 +29,16 @@ class Moments(NamedTuple):
     size: int
     mean: Floats
     products: Floats  # summed about the mean: a matrix, or only its diagonal
-    lowest: Floats
+    lowest: Floats  # these two only with the matrix
     highest: Floats
 
     @classmethod
     def of(cls, values: Floats, *, matrix: bool) -> "Moments":
         mean = values.mean(axis=0)
         centred = values - mean
-        products = centred.T @ centred if matrix else np.einsum("ij,ij->j", centred, centred)
-        return cls(len(values), mean, products, values.min(axis=0), values.max(axis=0))
+        if not matrix:
+            return cls(len(values), mean, np.einsum("ij,ij->j", centred, centred), mean, mean)
+        return cls(len(values), mean, centred.T @ centred, values.min(axis=0), values.max(axis=0))
 
     def merged(self, other: "Moments") -> "Moments":
         """By the formula of Chan, Golub and LeVeque."""
