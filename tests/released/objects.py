@@ -14,7 +14,8 @@ from scipy import stats
 import qcore
 from qcore import compositional, descent, productform, routing
 
-ROWS = np.linspace([1, 2], [3, 5], 60) ** 1.5
+# NumPy's own power has other last bits on AVX-512.
+ROWS = np.vectorize(math.pow)(np.linspace([1, 2], [3, 5], 60), 1.5)
 TRACE = qcore.Trace([3, 0, 9, 4, 1, 7], slot="100ms", start=datetime.datetime(2024, 3, 1, 9))
 EDGES = [(0, 1), (1, 2), (0, 2)]
 UP = np.arange(180).reshape(60, 3) % 11 > 0
