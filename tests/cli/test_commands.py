@@ -222,12 +222,17 @@ def test_python_dash_m_on_a_pipe_and_an_ascii_terminal(log):
     assert b" +/- " in done.stdout
 
 
-def test_the_demo(tmp_path):
-    demo = Path(__file__).parents[2] / "examples" / "demo.py"
-    out = subprocess.check_output([sys.executable, demo, tmp_path], encoding="utf-8")
+def test_the_demo_prints_what_the_readme_shows(tmp_path):
+    root = Path(__file__).parents[2]
+    demo = [sys.executable, root / "examples" / "demo.py"]
+    out = subprocess.check_output(demo, cwd=tmp_path, encoding="utf-8")
+    shown = (root / "README.md").read_text().split("```console")[1].split("```")[0]
+    for piece in shown.split("..."):
+        assert " ".join(piece.split()) in " ".join(out.split())
     assert "synthetic" in out.splitlines()[0]
     assert "Recommendation: Use water-filling" in out
-    assert (tmp_path / "report.png").read_bytes().startswith(b"\x89PNG")
+    for page in "report.png", "plan.png":
+        assert (tmp_path / "build" / "demo" / page).read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_azure_trace(parsed, shared_data):
