@@ -114,6 +114,7 @@ def test_a_users_own_law_needs_only_one_function():
 
     by_density = as_law(OnlyDensity(momtype=0, a=0, b=1), "law")
     assert_within_the_stated_error(by_density, stepped, lambda x: 1 - stepped(x))
+    assert by_density.mean == pytest.approx(0.6 * 0.15 + 0.4 * 0.65, rel=1e-9)
     by_distribution = as_law(OnlyDistribution(a=0, b=1), "law")
     assert_within_the_stated_error(by_distribution, lambda x: x**3, lambda x: 1 - x**3)
     by_draws = as_law(OnlyDraws(a=0, b=1), "law")
@@ -162,6 +163,26 @@ def test_newer_continuous_classes():
         stats.Mixture([gamma(a=2), stats.Uniform(a=30, b=31), narrow], weights=[0.7, 0.299, 0.001]),
     ):
         assert_within_the_stated_error(as_law(law, "law"), law.cdf, law.ccdf)
+
+
+@newer
+def test_moments_do_not_rest_on_scipys_quadrature():
+    """Which misses a peak that is narrow for its place, and finds moments that do not exist."""
+    far = stats.truncate(stats.Normal(mu=1000, sigma=1), lb=0)
+    exponential = stats.make_distribution(stats.gamma)(a=1)
+    for law, mean, variance in (
+        (far, 1000, 1),
+        (stats.Mixture([far, stats.Uniform(a=0, b=6)]), 501.5, 2 + 498.5**2),
+        (stats.exp(stats.Normal(mu=-20)), stats.lognorm.mean(1) / math.e**20, 4.67077 / math.e**40),
+        (stats.exp(exponential / 3), 1.5, 0.75),  # Pareto laws
+        (stats.exp(exponential / 2), 2, math.inf),
+    ):
+        law = as_law(law, "law")
+        assert law.mean == pytest.approx(mean, rel=1e-8, abs=0)
+        assert law._variance == pytest.approx(variance, rel=1e-5, abs=0)
+        assert law._inverse is not None
+    with pytest.raises(ValueError, match="law must have a finite mean"):
+        as_law(stats.exp(exponential), "law")
 
 
 @newer

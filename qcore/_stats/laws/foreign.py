@@ -1,6 +1,7 @@
 """What SciPy's kinds of law share: all that qcore derives from a density or a mass function."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -8,12 +9,13 @@ import numpy as np
 
 from qcore._errors import muted
 from qcore._stats.laws.base import MAX_ATOMS, NEGLIGIBLE, Law
-from qcore._stats.laws.inversion import CANNOT_EVALUATE, Outline
+from qcore._stats.laws.inversion import CANNOT_EVALUATE, Function, Inverse, Outline, Pieces
 from qcore._types import Floats
 
 # Where the listing of a discrete law first looks. Chosen; it widens until nothing is cut.
 _FIRST_DEVIATIONS, _FIRST_MARGIN, _WIDEN = 12, 32, 4
 _TAIL_OCTAVES, _POINTS_PER_OCTAVE = 40, 4  # chosen: up to 1e12 means, in steps of 19%
+_LEVELS = np.array([0.001, 0.1, 0.5, 0.9, 0.999])  # chosen: few, since a quantile may need a search
 
 
 class ForeignLaw(Law):
@@ -22,6 +24,19 @@ class ForeignLaw(Law):
     def _density(self, x: Floats) -> Floats:
         """Or the mass function, if the law is discrete."""
         raise NotImplementedError
+
+    def _pieces(self, outline: Outline) -> Pieces | None:
+        raise NotImplementedError
+
+    def _integrate(self, outline: Outline, otherwise: Callable[[], tuple[float, float]]) -> None:
+        """Takes the moments from the table, for a law that has no formula for them.
+
+        SciPy's quadrature can miss a narrow peak without a word: it gives 2012 for the mean of a
+        normal law of mean 1000 that is cut at 0. A table is known to hold the whole mass.
+        """
+        pieces = self._pieces(outline)
+        self._set(_inverse=None if pieces is None else Inverse(pieces))
+        self._set_moments(outline.bounds, *(otherwise() if pieces is None else pieces.moments()))
 
     def _set_moments(self, bounds: tuple[float, float], mean: float, variance: float) -> None:
         outline = outline_of(bounds, mean, variance)
@@ -77,3 +92,11 @@ def outline_of(bounds: tuple[float, float], mean: float, variance: float) -> Out
     low, high = map(float, bounds)
     mean = float(mean) if low <= mean <= high else math.nan
     return Outline((low, high), mean, float(variance) if variance >= 0 else math.inf)
+
+
+def outline_by_quantiles(bounds: tuple[float, float], quantile: Function) -> Outline:
+    try:
+        with muted():
+            return Outline(bounds, math.nan, math.inf, np.asarray(quantile(_LEVELS), np.float64))
+    except CANNOT_EVALUATE:
+        return Outline(bounds, math.nan, math.inf)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from qcore._display import brief
+from qcore._errors import muted
 from qcore._stats.laws.base import MAX_POISSON, Exponential, Law, Poisson
-from qcore._stats.laws.foreign import ForeignLaw, outline_of, support_of
+from qcore._stats.laws.foreign import ForeignLaw, outline_by_quantiles, outline_of, support_of
 from qcore._stats.laws.inversion import (
     Inverse,
     Outline,
@@ -36,6 +37,9 @@ class SciPyLaw(ForeignLaw):
         self._set(frozen=frozen, _discrete=hasattr(frozen.dist, "pmf"), _placed=None)
         with np.errstate(all="ignore"):
             bounds, family = support_of(frozen, name), family_name(frozen.dist)
+            if not (self._discrete or family or _defines(frozen, "_stats", "_munp")):
+                self._integrate(outline_by_quantiles(bounds, frozen.ppf), frozen.stats)
+                return
             if self._discrete or not family or family in _CIRCULAR:
                 self._set_moments(bounds, *frozen.stats("mv"))
                 return
@@ -71,8 +75,11 @@ class SciPyLaw(ForeignLaw):
         if len(knots):
             _, shift, scale = parameters(law.dist, law.args, law.kwds)
             knots = knots * scale + shift
-        pieces = _pieces(law, (), Outline((low, high), self.mean, self._variance, knots))
+        pieces = self._pieces(Outline((low, high), self.mean, self._variance, knots))
         return None if pieces is None else Inverse(pieces)
+
+    def _pieces(self, outline: Outline) -> Pieces | None:
+        return _pieces(self.frozen, (), outline)
 
     def _stored(self) -> Any:
         return self.frozen
@@ -81,9 +88,14 @@ class SciPyLaw(ForeignLaw):
         """A law of the user's own class may keep its parameters anywhere, so its shape counts."""
         if type(self.frozen.dist).__module__.startswith("scipy."):
             return [self.frozen]
-        with np.errstate(all="ignore"):
-            shape = [self.mean, self._variance, *self.frozen.ppf([0.1, 0.5, 0.9])]
-        return self.frozen, [f"{value:.7g}" for value in shape]
+        return self.frozen, self._shape
+
+    @cached_property
+    def _shape(self) -> list[str]:
+        """With SciPy's own moments, right or wrong, since stored checkpoints hold those."""
+        with np.errstate(all="ignore"), muted():
+            _, mean, variance, _ = outline_of(self._bounds, *self.frozen.stats("mv"))
+            return [f"{value:.7g}" for value in (mean, variance, *self.frozen.ppf([0.1, 0.5, 0.9]))]
 
     def __repr__(self) -> str:
         law = self.frozen
@@ -151,12 +163,16 @@ def _family(name: str) -> Any:
     return getattr(stats, name, None)
 
 
+def _defines(law: Any, *methods: str) -> bool:
+    """Whether its class has any of these, which SciPy's manual tells a subclass to define."""
+    own, base = type(getattr(law, "dist", law)), _family("rv_continuous")
+    return any(getattr(own, method, ...) is not getattr(base, method, None) for method in methods)
+
+
 def _pieces(law: Any, shapes: tuple[float, ...], outline: Outline) -> Pieces | None:
     """Of a family at these shapes, or of a frozen law."""
     measures = [by_density(lambda x: law.pdf(x, *shapes))]
-    # `_cdf` is what SciPy's manual tells a subclass to define. Its default is far too slow.
-    default = getattr(_family("rv_continuous"), "_cdf", None)
-    if getattr(type(getattr(law, "dist", law)), "_cdf", ...) is not default:
+    if _defines(law, "_cdf"):  # the default is far too slow
         below, above = (lambda x: law.cdf(x, *shapes)), (lambda x: law.sf(x, *shapes))
         measures.append(by_distribution(below, above, outline.middle))
     return invert(measures, outline)

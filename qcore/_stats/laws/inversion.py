@@ -42,6 +42,9 @@ _MOST_CUTS = 3000
 # How far the total mass may be from 1, and the mean from the law's own in standard deviations.
 # Chosen: SciPy finds some constants and means by quadrature, to about 1e-8.
 _MASS_SLACK, _MEAN_SLACK = 1e-8, 1e-6
+# A moment counts as infinite if tails of probability _FAR_TAIL hold more than _FAR_SHARE of it. One
+# that only just diverges grows alike in each of the table's 20 decades, so those 4 hold a fifth.
+_FAR_TAIL, _FAR_SHARE = 1e-16, 0.1
 # What a law raises when it can only be drawn, takes no arrays, or fails far out in a tail.
 CANNOT_EVALUATE = ArithmeticError, RuntimeError, TypeError, ValueError
 
@@ -53,6 +56,22 @@ class Pieces(NamedTuple):
     @property
     def mean(self) -> float:
         return float(np.sum(self.mass[:, None] * self.coefficients / np.arange(1, DEGREE + 2)))
+
+    def moments(self) -> tuple[float, float]:
+        """The law's mean and variance: NaN and infinite if they diverge in the far tails."""
+        centred, powers = self.coefficients.copy(), np.arange(DEGREE + 1)
+        centred[:, 0] -= self.mean
+        products = centred[:, :, None] * centred[:, None, :] / (powers[:, None] + powers + 1)
+        squares, far = products.sum(axis=(1, 2)), _tails(self.mass) < _FAR_TAIL
+
+        def converges(terms: Floats) -> bool:
+            return bool(terms[far].sum() <= _FAR_SHARE * terms.sum() < math.inf)
+
+        sizes = abs(np.sum(self.coefficients / (powers + 1), axis=1))
+        if not converges(self.mass * sizes):
+            return math.nan, math.inf
+        squares *= self.mass
+        return self.mean, float(squares.sum()) if converges(squares) else math.inf
 
 
 class Inverse(NamedTuple):
@@ -100,18 +119,19 @@ def by_distribution(below: Function, above: Function, middle: float) -> Measure:
 
 
 class Outline(NamedTuple):
-    """Where to look for a law's mass. Moments that do not exist are infinite or NaN."""
+    """Where to look for a law's mass. Moments that are unknown or absent are infinite or NaN."""
 
     bounds: tuple[float, float]
     mean: float
     variance: float
-    knots: Floats = np.empty(0)  # where the density is known to jump or to peak
+    knots: Floats = np.empty(0)  # where the density is known to jump, to peak or to have mass
 
     @property
     def middle(self) -> float:
         low, high = self.bounds
-        guesses = self.mean, low / 2 + high / 2, low + max(abs(low), 1), high - max(abs(high), 1)
-        return next((guess for guess in guesses if low < guess < high), 0.0)
+        known = self.mean, *self.knots[len(self.knots) // 2 :][:1]
+        guesses = *known, low / 2 + high / 2, low + max(abs(low), 1), high - max(abs(high), 1)
+        return next((float(guess) for guess in guesses if low < guess < high), 0.0)
 
     @property
     def spread(self) -> float:
@@ -180,8 +200,7 @@ def _refine(measure: Measure, edges: Floats) -> Pieces | None:
     while True:
         fits[:, fresh] = _fit(measure, edges[:-1][fresh], edges[1:][fresh])
         mass, error = fits[:2]
-        tail = np.minimum(np.cumsum(mass), np.cumsum(mass[::-1])[::-1])
-        allowed = RESOLUTION / 2 * np.sqrt(tail) + max(_NEGLIGIBLE / 10, measure.noise)
+        allowed = RESOLUTION / 2 * np.sqrt(_tails(mass)) + max(_NEGLIGIBLE / 10, measure.noise)
         parts = 1 + np.searchsorted(_EXCESSES, error / allowed)
         cuts = np.count_nonzero(parts > 1)
         if not cuts:
@@ -190,6 +209,11 @@ def _refine(measure: Measure, edges: Floats) -> Pieces | None:
             return None
         edges = _cut(edges, parts)
         fits, fresh = np.repeat(fits, parts, axis=1), np.repeat(parts > 1, parts)
+
+
+def _tails(mass: Floats) -> Floats:
+    """For each piece, the probability of the nearer tail that includes it."""
+    return np.minimum(np.cumsum(mass), np.cumsum(mass[::-1])[::-1])
 
 
 def _cut(edges: Floats, parts: Ints) -> Floats:

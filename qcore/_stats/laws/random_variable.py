@@ -1,15 +1,23 @@
 """SciPy's newer classes: `Normal`, `Mixture`, those of `make_distribution`, and transforms."""
 
 import math
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from qcore._errors import muted
 from qcore._stats.laws.base import Law
-from qcore._stats.laws.foreign import ForeignLaw, outline_of, support_of
-from qcore._stats.laws.inversion import Inverse, Outline, by_density, by_distribution, invert
+from qcore._stats.laws.foreign import ForeignLaw, outline_by_quantiles, outline_of, support_of
+from qcore._stats.laws.inversion import (
+    Inverse,
+    Outline,
+    Pieces,
+    by_density,
+    by_distribution,
+    invert,
+)
 from qcore._types import Floats
 
 # In spreads from the middle. Chosen: they cover a normal peak, out to a mass of 1e-57.
@@ -20,6 +28,7 @@ _FAR = np.ldexp(1.0, np.arange(-30, 31, 6))  # for a law without moments, whose 
 class RandomVariable(ForeignLaw):
     _fields = ("variable",)
     variable: Any
+    _parts: "list[RandomVariable]"  # of a mixture
 
     def __init__(self, variable: Any, name: str = "the law") -> None:
         if isinstance(variable, type):
@@ -27,14 +36,44 @@ class RandomVariable(ForeignLaw):
                 f"{name} must be a law with its parameters, such as stats.Normal(mu=5, sigma=1), "
                 "not a class of laws"
             )
-        self._set(variable=variable)
+        parts = [RandomVariable(part, name) for part in getattr(variable, "components", ())]
+        self._set(variable=variable, _parts=parts)
         with np.errstate(all="ignore"), muted():
-            self._set_moments(support_of(variable, name), variable.mean(), variable.variance())
+            bounds, moments = support_of(variable, name), self._known_moments()
+            outline = (
+                outline_of(bounds, *moments)
+                if moments
+                else outline_by_quantiles(bounds, variable.icdf)
+            )
             # A discrete law's density is infinite at its values, and 0 right beside them.
-            whole = np.round([*self._bounds, self.mean - 1, self.mean, self.mean + 1])
+            whole = np.round([*bounds, *(outline.middle + np.array([-1, 0, 1]))])
             whole = whole[np.isfinite(whole)]
             beside = variable.pdf(np.nextafter(whole, [[-math.inf], [math.inf]]))
             self._set(_discrete=bool(np.isinf(variable.pdf(whole)).any() and not beside.any()))
+            if moments:
+                self._set_moments(bounds, *moments)
+            else:
+                self._integrate(outline, lambda: (variable.mean(), variable.variance()))
+
+    def _known_moments(self) -> tuple[float, float] | None:
+        """The mean and the variance, unless SciPy would find them by quadrature."""
+        law = self.variable
+        if self._parts:
+            means, variances = np.array([(part.mean, part._variance) for part in self._parts]).T
+            mean = np.sum(law.weights * means)
+            return mean, np.sum(law.weights * (variances + (means - mean) ** 2))
+        for kind in "central", "raw":
+            with suppress(NotImplementedError):
+                law.moment(2, kind, method="formula")
+                return law.mean(method="formula"), law.variance()
+        return None
+
+    def _by_formula(self, function: str, x: Floats) -> Floats:
+        """Raises NotImplementedError where SciPy would take minutes over a table's points."""
+        if not self._parts:
+            return np.asarray(getattr(self.variable, function)(x, method="formula"))
+        values = [part._by_formula(function, x) for part in self._parts]
+        return np.asarray(np.sum(self.variable.weights[:, None] * values, axis=0))
 
     def _sample(self, rng: np.random.Generator, size: int) -> Floats:
         return np.asarray(self.variable.sample(size, rng=rng), dtype=np.float64)
@@ -50,17 +89,20 @@ class RandomVariable(ForeignLaw):
 
     @cached_property
     def _inverse(self) -> Inverse | None:
+        knots = [np.empty(0)]
+        for part in self._parts:
+            own = Outline(part._bounds, part.mean, part._variance)
+            knots += [np.array(own.bounds), own.middle + own.spread * _LANDMARKS]
+        outline = Outline(self._bounds, self.mean, self._variance, np.concatenate(knots))
+        pieces = self._pieces(outline)
+        return None if pieces is None else Inverse(pieces)
+
+    def _pieces(self, outline: Outline) -> Pieces | None:
         if self._discrete:
             return None
-        law, knots = self.variable, [np.empty(0)]
-        with np.errstate(all="ignore"), muted():
-            for part in getattr(law, "components", ()):  # of a mixture
-                own = outline_of(part.support(), part.mean(), part.variance())
-                knots += [np.array(own.bounds), own.middle + own.spread * _LANDMARKS]
-        outline = Outline(self._bounds, self.mean, self._variance, np.concatenate(knots))
-        measures = by_density(law.pdf), by_distribution(law.cdf, law.ccdf, outline.middle)
-        pieces = invert(measures, outline)
-        return None if pieces is None else Inverse(pieces)
+        below, above = (partial(self._by_formula, function) for function in ("cdf", "ccdf"))
+        measures = by_density(self.variable.pdf), by_distribution(below, above, outline.middle)
+        return invert(measures, outline)
 
     def _stored(self) -> Any:
         return self.variable
