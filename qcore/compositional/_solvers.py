@@ -37,7 +37,7 @@ class Found(NamedTuple):
 class Solver:
     """SLSQP on whole Jacobians."""
 
-    #: A model has the levels `inner` and `outer`, each with `mean` and `match`.
+    #: A model has the levels `inner` and `outer`, each with `mean`, `blend` and `match`.
     model: Any = SampleAverage
     #: Whether a second start is cheap enough to try each time that the rows have doubled.
     restarts = True

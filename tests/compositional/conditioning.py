@@ -64,4 +64,16 @@ def stocks():
     return problem, lambda x: np.sum(x / demand + price * np.exp(-x / demand)) - least
 
 
-PROBLEMS = {build.__name__: build for build in (regression, valley, capacities, stocks)}
+def far_tail(price=1e4):
+    """A newsvendor who should run short once in `price` days, so few rows bear on the answer."""
+    problem = Problem(
+        lambda x, xi: x + price * np.maximum(xi - x, 0),
+        lambda x, y: y,
+        [qcore.Exponential(1)],
+        qcore.Box(0, 1000),
+        [1],
+    )
+    return problem, lambda x: x[0] + price * np.exp(-x[0]) - 1 - np.log(price)
+
+
+PROBLEMS = {build.__name__: build for build in (regression, valley, capacities, stocks, far_tail)}

@@ -52,6 +52,27 @@ def test_the_default_reaches_the_sample_average_gap(name):
     assert exact.gap(name, x) < 10 * exact.KNOWN[name][2] * 10  # one seed, against a median
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_quantile_beyond_the_reservoir_is_that_of_all_the_rows(seed):
+    problem, _ = conditioning.far_tail(2**15 / 15.5)
+    rows = problem._noise.draw(2**15, seed)
+    x = Tuner(problem).update(rows)
+    assert np.sum(rows > x + 1e-3) <= 15 < np.sum(rows > x - 1e-3)
+
+
+@pytest.mark.parametrize("size", [2, 201])
+def test_a_kind_of_row_that_comes_late_and_seldom_sets_its_variable(size):
+    problem = Problem(
+        lambda x, row: row[0] * (x[0] - row[1]) ** 2 + np.sum((x[1:] - 1) ** 2),
+        lambda x, y: y,
+        [0, 0],
+        x0=np.zeros(size),
+    )
+    rows = np.zeros((2**14, 2))
+    rows[[5000, 9000, 16_000]] = [[1, 2], [1, 3], [1, 7]]
+    assert Tuner(problem).update(rows)[0] == pytest.approx(4, abs=0.01)
+
+
 def test_the_answer_does_not_depend_on_how_the_rows_are_cut():
     problem = examples.outage_wireless()
     rows, tuner = problem._noise.draw(2500, 1), Tuner(problem)

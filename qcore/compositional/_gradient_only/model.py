@@ -23,7 +23,7 @@ class _Level:
 
     def __init__(self, function: Function, rows: Floats) -> None:
         self.rows, self.seen, self._size = rows, len(rows), function.size
-        self._weighted = function.weighted()
+        self._function, self._weighted = function, function.weighted()
         self._values, self._both = (f.program().over(rows) for f in (function, self._weighted))
         self._excess = np.zeros(self._weighted.size)  # the sums of d, and of w . d'
 
@@ -40,6 +40,12 @@ class _Level:
     def mean(self, both: Floats, rows: Floats) -> Floats:
         """Return the values and the gradient for these rows alone, at a point and its weights."""
         return self._weighted.program()(both, rows)
+
+    def blend(self, rows: Floats, share: float) -> None:
+        """Give this share of the buffer's weight to other rows."""
+        values, both, other = self._values, self._both, _Level(self._function, rows)
+        self._values = lambda point: (1 - share) * values(point) + share * other._values(point)
+        self._both = lambda point: (1 - share) * both(point) + share * other._both(point)
 
     def match(self, both: Floats, mean: Floats, seen: int) -> None:
         """Correct the buffer so that it gives `mean`, that of all `seen` rows, there."""

@@ -9,7 +9,8 @@ over all the rows and p the anchor, the model is
 as in SVRG (Johnson and Zhang, "Accelerating Stochastic Gradient Descent using Predictive Variance
 Reduction"). So the reservoir supplies only curvature, and its error is multiplied by x - p, which
 is itself a sampling error. Whenever the rows have doubled, the anchor moves to the model's minimum,
-and the model's values there become M.
+and the model's values there become M. The most extreme rows are all kept, and B gives them their
+exact share.
 
 All work is done at fixed counts of rows, so x does not depend on how they were cut into updates.
 """
@@ -21,6 +22,7 @@ import numpy as np
 from qcore._errors import warn
 from qcore._stats.seeds import numpy_generator
 from qcore._types import Floats
+from qcore.compositional._online import extremes
 from qcore.compositional._online.learner import Learner, TunerState, not_finite
 from qcore.compositional._problem import Problem
 from qcore.compositional._sample_average.solve import FINE, ROUGH, Trouble
@@ -29,6 +31,7 @@ from qcore.compositional._solvers import Found, Solver, rows_needed
 # All chosen. Counts of rows are powers of two.
 _MOST_KEPT = 2**15
 _LEAST_KEPT = 2**9  # for a callback, and however slow or wide the rows
+_EXTREME_PART = 8  # extreme rows add at most an eighth to the reservoir
 _KEPT_NUMBERS = 2**22  # 32 MB
 _PASS_TIME = 3e7  # nanoseconds for the values on all the rows kept
 _FIRST_ROWS = 32  # or more than there are variables; before these, x is x0
@@ -49,6 +52,7 @@ class ReservoirState(TunerState):
     used: int  # rows
     capacity: int  # of the reservoir
     kept: Floats
+    extremes: extremes.Extremes | None  # once rows have overflowed the reservoir
     anchor: Floats
     multipliers: Floats  # there, for a solver that has them
     # Once the reservoir is full, for the inner function and a random outer one: the anchor as it
@@ -74,6 +78,7 @@ class Reservoir(Learner[ReservoirState]):
             "used": 0,
             "capacity": _capacity(self._problem),
             "kept": none,
+            "extremes": None,
             "anchor": x0.copy(),
             "multipliers": self._solver.start.multipliers,
             "points": [],
@@ -120,8 +125,18 @@ class Reservoir(Learner[ReservoirState]):
         xis, *zetas = map(np.asfortranarray, self._parts(kept))
         return self._solver.model(self._problem, xis, zetas[0] if zetas else None)
 
+    def _stratified(self, state: ReservoirState) -> Any:
+        """Return the model B."""
+        kept, rare = state["kept"], state["extremes"]
+        if rare is None or not len(rare["rows"]):
+            return self._model(kept)
+        model = self._model(kept[~extremes.are_extreme(rare, kept)])
+        for level, part in zip((model.inner, model.outer), self._parts(rare["rows"]), strict=False):
+            level.blend(np.asfortranarray(part), len(part) / state["used"])
+        return model
+
     def _corrected(self, state: ReservoirState) -> Any:
-        model = self._model(state["kept"])
+        model = self._stratified(state)
         levels = model.inner, model.outer
         for level, point, mean in zip(levels, state["points"], state["means"], strict=False):
             level.match(point, mean, state["used"])
@@ -134,18 +149,19 @@ class Reservoir(Learner[ReservoirState]):
             state["kept"] = np.vstack([state["kept"], rows])
             return
         size, kept, means = capacity // _SOLVES, state["kept"].copy(), list(state["means"])
-        model = self._model(kept[:size])
+        model, most = self._model(kept[:size]), capacity // _EXTREME_PART
+        rare = state["extremes"] or extremes.among(kept, most)
         for block in np.split(rows, len(rows) // size):
             places = numpy_generator(0, used).integers(used + 1 + np.arange(size))
             kept[places[places < capacity]] = block[places < capacity]
-            used += size
+            used, rare = used + size, extremes.extended(rare, block, most)
             levels = zip(
                 (model.inner, model.outer), state["points"], self._parts(block), strict=False
             )
             for k, (level, point, part) in enumerate(levels):
                 with np.errstate(all="ignore"):
                     means[k] = means[k] + (level.mean(point, part) - means[k]) * (size / used)
-        state["kept"], state["means"] = kept, means
+        state["kept"], state["extremes"], state["means"] = kept, rare, means
 
     def _move_anchor(self, state: ReservoirState, *, first: bool) -> None:
         solver, model, old = self._solver, self._corrected(state), _anchor(state)
@@ -178,7 +194,7 @@ class Reservoir(Learner[ReservoirState]):
             # The newer rows want another x: the reservoir alone says where to look.
             if not np.isfinite(found.fun):
                 start = Found(self._problem.x0, solver.start.multipliers)
-            start = _usable(solver.solve(self._model(state["kept"]), start, np.inf, ROUGH), start)
+            start = _usable(solver.solve(self._stratified(state), start, np.inf, ROUGH), start)
             found = solver.solve(model, start, reach, tolerance)
         return found
 

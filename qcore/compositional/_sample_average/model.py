@@ -41,6 +41,11 @@ class _Level:
         """Return what a call would, for these rows alone."""
         return self.function.program(1)(point, rows)
 
+    def blend(self, rows: Floats, share: float) -> None:
+        """Give this share of the buffer's weight to other rows."""
+        own, other = self._buffer, self.function.program(1).over(rows)
+        self._buffer = lambda point: (1 - share) * own(point) + share * other(point)
+
     def match(self, point: Floats, mean: Floats, seen: int) -> None:
         """Correct the buffer so that it gives `mean`, that of all `seen` rows, at the point."""
         with np.errstate(all="ignore"):
