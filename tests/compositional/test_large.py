@@ -38,6 +38,17 @@ def test_observed_rows_and_a_random_outer_function(small_buffer):
     assert abs(best.fun - N - np.sum((best.x - 1) ** 2)) < 4 * best.estimate.stderr
 
 
+def test_many_constraints_on_differences():
+    """From a corner every probe leads inwards, where equal steps would cancel."""
+    pairs = Constraint(np.subtract, lambda x, z: x[::2] - x[1::2], equal=True)
+    rows = np.random.default_rng(1).normal(np.resize([1, 3], N), size=(500, N))
+    domain = qcore.Box(np.zeros(N), 9)
+    problem = Problem(np.subtract, lambda x, y: y @ y, rows, domain, np.zeros(N), constraints=pairs)
+    best = minimize(problem, rng=1)
+    assert best.success
+    assert np.all(abs(best.x - 2) < 5 / 800**0.5)
+
+
 def test_a_stopped_search_resumes_to_the_same_bits(tmp_path, small_buffer):
     def stop(result):
         raise StopIteration

@@ -22,6 +22,7 @@ from qcore.compositional._sample_average.solve import Trouble, ran_away
 # All chosen.
 _PROBES = 2, 4, 8  # in each pass of the equilibration
 _LONGEST_PROBE = 5  # secants, in any one variable
+_UNEVEN = 0.5, 1.5  # the range of a probe's entries, in magnitude
 _FIRST_STEPS = 50  # of a round; they double while rounds are cut short
 _MOST_STEPS, _MOST_ROUNDS = 30_000, 100
 _LEAST_PATIENCE, _PATIENCE = 10, 0.25  # steps, and their share of the longest descent so far
@@ -187,9 +188,9 @@ class Lagrangian:
             length = SECANT * np.median(sizes / scales)
             steps = np.minimum(length * scales, _LONGEST_PROBE * SECANT * sizes)
             changes = []
-            for signs in rng.choice([-1.0, 1.0], (count, len(x))):
+            for signs, lengths in zip(*_probes(rng, count, len(x)), strict=True):
                 inward = np.where(x <= region.lower, 1, np.where(x >= region.upper, -1, signs))
-                at = model(region.domain._project(x + inward * steps, steps**2))
+                at = model(region.domain._project(x + inward * lengths * steps, steps**2))
                 changes.append(
                     np.r_[model.gradient(at, weights) - gradient, at.results - here.results]
                 )
@@ -202,3 +203,12 @@ class Lagrangian:
         return scales, np.where(
             slopes > 0, slopes, np.where(here.results[1:], abs(here.results[1:]), 1)
         )
+
+
+def _probes(rng: np.random.Generator, count: int, size: int) -> tuple[Floats, Floats]:
+    """Return random signs, and lengths whose mean square is 1 in each variable.
+
+    With equal lengths a difference such as x[0] - x[1] may cancel in every probe, and look flat.
+    """
+    lengths = rng.uniform(*_UNEVEN, (count, size))
+    return rng.choice([-1.0, 1.0], (count, size)), lengths / np.sqrt(np.mean(lengths**2, axis=0))
