@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import qcore
 from qcore.compositional import Constraint, Problem, evaluate, minimize
@@ -103,6 +103,16 @@ def test_no_pole_is_crossed_in_silence(name):
     leaping = minimize(problem, samples=100, method="scgd", step=1e5, rng=1)
     assert leaping.x[0] < 29
     assert "across a pole" in leaping.message
+
+
+@pytest.mark.parametrize(
+    "wall", [lambda d: np.tan(np.pi / 2 * (1 - d)), special.gamma, lambda d: d**-6 / 1e5]
+)
+def test_nor_is_a_traced_pole_that_is_no_division(wall):
+    problem = Problem(np.multiply, lambda x, y: wall(1 - y) - 100 * y, [1], qcore.Box(0, 4), 0.1)
+    best, grid = minimize(problem, samples=10, rng=1), np.linspace(0, 0.99, 10_000)
+    assert best.success
+    assert best.x[0] == pytest.approx(grid[np.argmin(wall(1 - grid) - 100 * grid)], abs=1e-3)
 
 
 def likelihood(x, xi):

@@ -53,6 +53,11 @@ class Function:
         """Whether its mean follows from means free of the point, so that rows cost nothing more."""
         return not self.columns
 
+    @cached_property
+    def hides_poles(self) -> bool:
+        """Whether it may have poles that its `divisors` do not show."""
+        return True
+
     def program(self, order: int = 0, variables: Variables = None, *, one: bool = False) -> Program:
         """Return the program for means over rows; with `one`, a faster one for a single row."""
         raise NotImplementedError

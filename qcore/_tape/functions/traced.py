@@ -88,6 +88,15 @@ class Traced(Function):
             for node in graph.needed(means(graph, outputs))
         )
 
+    @cached_property
+    def hides_poles(self) -> bool:
+        """A tangent does, and so does the gamma family, which reflects through a sine."""
+        graph = self._graph
+        return any(
+            node[0] in (Op.TAN, Op.SIN) and depends & ON_POINT
+            for node, depends in zip(graph.nodes, graph.depends, strict=True)
+        )
+
     def write(self, graph: Graph, point: Sequence[int], row: Sequence[int]) -> list[int]:
         return graph.replay(self._graph, self._outputs, point, row)
 
@@ -158,6 +167,9 @@ def _divisors(graph: Graph, outputs: Sequence[int]) -> list[int]:
         seen.add(entry)
         if op in (Op.MULTIPLY, Op.DIVIDE):
             stack += [(a, divides), (b, divides != (op == Op.DIVIDE))]
+            continue
+        if op == Op.POWER and b in graph.values:
+            stack.append((a, divides != (graph.values[b] < 0)))
             continue
         if divides and graph.depends[node] == ON_POINT:
             found.add(node)

@@ -1,7 +1,8 @@
 """The poles of the outer functions, and those of the inner ones that are the same in every row.
 
 Past one, as at a utilisation of 1, a delay turns negative and looks like a bargain. A tape shows
-what it divides by. A callback is searched along the line from x0.
+what it divides by. A function that hides its poles, as a callback does, is searched along the line
+from x0.
 """
 
 from functools import cached_property, partial
@@ -17,7 +18,7 @@ ACROSS = "lies across a pole from x0, as past a utilisation of 1"
 
 # All chosen.
 _ROWS = 1024  # that tell the side on which x0 lies, to 3% of the scatter of a row
-_SAME_ROWS = 2  # for each of which an inner callback must show a pole
+_SAME_ROWS = 2  # for each of which an inner function must show a hidden pole
 _CORNERS = 4  # pairs of them, at which to look for the other side
 _REACH = 1000  # widths, where the domain has no end
 
@@ -39,23 +40,23 @@ class Poles:
         return parts[0] if len(parts) == 1 else np.concatenate([[], *parts])
 
     def crossed(self, point: Floats) -> bool:
-        """Whether a divisor is negative at the point but positive at x0, or a callback crossed."""
+        """Whether a divisor turned negative from x0 to the point, or a hidden pole lies between."""
         negative = self.divisors(point) < 0
         if negative.any() and (self.divisors(self._start)[negative] > 0).any():
             return True
-        return self.has_callbacks and self.crossed_by_a_callback(self._start, point)
+        return self.hidden and self.crossed_a_hidden_pole(self._start, point)
 
     @property
-    def has_callbacks(self) -> bool:
-        return not (self._problem._inner.has_tape and self._problem._outer.has_tape)
+    def hidden(self) -> bool:
+        return self._problem._inner.hides_poles or self._problem._outer.hides_poles
 
-    def crossed_by_a_callback(self, start: Floats, point: Floats) -> bool:
+    def crossed_a_hidden_pole(self, start: Floats, point: Floats) -> bool:
         problem, n = self._problem, len(self._problem.x0)
         inner, outer = problem._inner, problem._outer
         zeta = NO_ROWS[0] if problem._outer_noise is None else problem._outer_noise.example
-        if not outer.has_tape and crosses_a_pole(partial(outer.at, row=zeta), start, point):
+        if outer.hides_poles and crosses_a_pole(partial(outer.at, row=zeta), start, point):
             return True
-        return not inner.has_tape and all(
+        return inner.hides_poles and all(
             crosses_a_pole(partial(inner.at, row=row), start[:n], point[:n])
             for row in problem._pilot[:_SAME_ROWS]
         )

@@ -115,17 +115,17 @@ class SampleAverage:
         """Whether a divisor has another sign than at x0. The point is x and the inner means."""
         return bool(len(self.signs) and (self.poles.divisors(point) * self.signs < 0).any())
 
-    def crossed_by_a_callback(self, x: Floats) -> bool:
+    def crossed_a_hidden_pole(self, x: Floats) -> bool:
         """Whether x lies across a pole that no divisor shows. That takes some hundreds of calls."""
         poles = self.poles
-        return poles.has_callbacks and poles.crossed_by_a_callback(
+        return poles.hidden and poles.crossed_a_hidden_pole(
             self._start, self._point(x, self.inner(x))
         )
 
     def guarded(self, x: Floats) -> tuple[Floats, Floats]:
-        """The model, which also ends at the poles of callbacks."""
+        """The model, which also ends at hidden poles."""
         values, jacobian = self(x)
-        return values * np.nan if self.crossed_by_a_callback(x) else values, jacobian
+        return values * np.nan if self.crossed_a_hidden_pole(x) else values, jacobian
 
     def _point(self, x: Floats, inner: Floats) -> Floats:
         return np.concatenate([x, inner[: self.problem._inner.size]])

@@ -83,7 +83,7 @@ def solve(
     bounds = np.clip([x - reach, x + reach], region.lower, region.upper)
     with np.errstate(all="ignore"):
         found = _minimum(problem, model, sketch, x, bounds, tolerance)
-        if model.crossed_by_a_callback(found.x):
+        if model.crossed_a_hidden_pole(found.x):
             again = _minimum(problem, model.guarded, sketch, x, bounds, tolerance)
             found = again._replace(steps=found.steps + again.steps)
         return found
