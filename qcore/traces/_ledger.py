@@ -7,7 +7,7 @@ from qcore.traces._faults import UnreadableError, counted, plain
 # Lines are numbered through all the files: those of file k follow k * _A_FILE.
 _A_FILE = 1 << 40
 # Stray lines are few if there are at most so many of them, and one for so many rows. These are
-# chosen: a cut line and a notice in any file, a program's banner in a short one, and 1% of any.
+# chosen: a notice or two in any file, a program's banner in a short one, and 1% of any.
 _FEW = ((3, 1), (30, 10), (_A_FILE, 100))
 _HOPELESS = 10_000  # stray lines at which reading stops, if they outnumber the rows; chosen
 
@@ -65,8 +65,8 @@ class Ledger:
         if self._first_faulty and self._faulty > few:
             line, cause = self._first_faulty
             raise UnreadableError(
-                f"{cause}; {counted(self._faulty, 'stray line')} beside "
-                f"{counted(self.rows, 'row')} cannot be passed over",
+                f"{cause}; too much of the file is like that to pass over "
+                f"({counted(self._faulty, 'stray line')} so far)",
                 line,
             )
 

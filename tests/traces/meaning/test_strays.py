@@ -19,7 +19,7 @@ def test_strays_in_a_log(name):
     ) as seen:
         assert values(content) == PER_SECOND
     assert len(seen) == 1
-    with pytest.raises(InputError, match="logfile turned over.* 300 stray lines"):
+    with pytest.raises(InputError, match="logfile turned over.*300 stray lines"):
         read(LOGS[name].text() * 100 + f"{NOTICE}\n" * 300)
 
 
@@ -80,3 +80,10 @@ def test_a_last_line_cut_after_its_time(name, lost):
 
 def test_an_unescaped_quotation_mark_loses_no_request():
     assert values(LOGS["Apache"].text().replace("b=c", 'b" c', 1)) == PER_SECOND
+
+
+def test_a_cut_line_is_no_error_in_the_shortest_log():
+    line = LOGS["Apache"].text().splitlines()[0]
+    assert values(line[:-20]) == [1]
+    with pytest.warns(UserWarning, match="line 2: .* is cut off"):
+        assert values(f"{line}\n{line[:-20]}") == [1]

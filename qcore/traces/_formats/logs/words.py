@@ -18,6 +18,7 @@ from qcore._durations import SECOND, UNITS
 from qcore._types import Floats
 from qcore.traces._cells.arrays import Cells, as_texts
 from qcore.traces._cells.spans import Spans, cut_words
+from qcore.traces._faults import quote
 from qcore.traces._formats.lines import Format, beginning, is_remark, pass_over, share
 from qcore.traces._formats.table import Declared, Rows, Table, Wanted
 from qcore.traces._sources.text import Text
@@ -99,13 +100,16 @@ class WordLog:
             fits = words[self.check].start_with(b"0123456789+-")
             if self.forgiving and needed == [TIME]:
                 fits |= words[TIME].filled()
-            if len(fits) and not block.endswith(b"\n"):
-                fits[-1] &= not _is_cut(block)
+            cut = len(fits) > 1 and not block.endswith(b"\n") and _is_cut(block)
+            fits[len(fits) - cut :] = False
             lines: Any = pd.RangeIndex(top, top + len(fits))
             if not fits.all():
                 texts = block.split(b"\n")
                 for at in np.flatnonzero(~fits).tolist():
-                    if not is_remark(line := texts[at].decode(errors="replace")):
+                    line = texts[at].decode(errors="replace")
+                    if cut and at == len(fits) - 1:
+                        text.ledger.pass_over(top + at, f"{quote(line)} is cut off", expected=True)
+                    elif not is_remark(line):
                         expected = bool(self.notices and self.notices.search(line))
                         pass_over(text, top + at, line, self.form, expected=expected)
                 lines, words = lines[fits], {word: spans[fits] for word, spans in words.items()}

@@ -160,7 +160,7 @@ class _Reader:
                 if is_blank(cells) and not (self._width == 1 and '"' in lines[first]):
                     continue
                 if first == cut and (last > first or self._is_cut(cells, rows[-1:], leading)):
-                    self._ledger.pass_over(line, f"{quote(lines[first])} is cut off")
+                    self._ledger.pass_over(line, f"{quote(lines[first])} is cut off", expected=True)
                     continue
                 if self.is_stray(lines[first], cells):
                     self._pass_over(lines[first], line)
