@@ -77,7 +77,7 @@ def statistics(trace: Trace) -> list[tuple[str, str]]:
         gaps = f"{counted(empty, 'empty slot')} ({share}); the longest gap is {longest}"
     return [
         ("total", figure(facts["total"], 4)),
-        ("mean", f"{figure(mean)} a slot"),
+        ("mean", f"{figure(mean)} per slot"),
         ("peak", figure(peak) + (f", {figure(peak / mean, 3)} times the mean" if mean else "")),
         ("burstiness", f"{figure(facts['burstiness'], 3)} (variance over mean; Poisson gives 1)"),
         ("gaps", gaps),

@@ -44,7 +44,7 @@ class Reading:
 
     def clock(self) -> str:
         """Say where the times came from."""
-        return f"{self.times}, from {quote(self.time)}" if self.time else "none, one row a slot"
+        return f"{self.times}, from {quote(self.time)}" if self.time else "none, one row per slot"
 
     def __str__(self) -> str:
         what = f"{plain(self.source)} ({self.format}): {counted(self.rows, 'row')}"

@@ -198,6 +198,21 @@ LOGS = {
         "timeStamp,elapsed,label,responseCode,responseMessage\n",
         status="responseCode",
     ),
+    "JMeter in XML": Log(
+        "jmeter",
+        lambda r: (
+            f'<sample t="9" ts="{millis(r.start)}" rm="Number of samples in transaction : 1">\n'
+            f'  <httpSample t="{r.ms}" lt="1" ts="{millis(r.start)}" rc="{r.status}">\n'
+            "    <responseData>a page\nof text</responseData>\n  </httpSample>\n</sample>"
+        ),
+        '<?xml version="1.0" encoding="UTF-8"?>\n<testResults version="1.2">\n',
+        status="responseCode",
+    ),
+    "Envoy in JSON": Log(
+        "envoy",
+        lambda r: json.dumps({"start_time": iso(r.start), "duration": r.ms, "upstream_host": "a"}),
+        status="",
+    ),
     "Gatling": Log(
         "gatling",
         lambda r: (

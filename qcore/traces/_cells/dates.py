@@ -49,6 +49,7 @@ _PATTERNS = [
         r"(?P<Y>0000)(?P<m>00)(?P<d>00)[T -]" + _CLOCK,
         rf"{_MONTH}\s+(?P<d>00?)\s(?=00:00:00){_CLOCK}",  # syslog
         r"(?P<level>[IWEF])(?P<m>00)(?P<d>00)\s" + _CLOCK,  # glog
+        r"(?P<m>00)-(?P<d>00)\s(?=00:00:00)" + _CLOCK,  # logcat
         r"(?=00?:00)" + _CLOCK,
     )
 ]

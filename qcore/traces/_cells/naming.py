@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from enum import IntEnum
 
@@ -34,7 +35,11 @@ _START = frozenset({"start", "started", "begin", "arrival", "arrived"})
 _PERIOD = re.compile(
     r"(?i)(?:^[^/]*[\w(](?:/| / )|(?<![a-z])per[ _-]?|(?-i:(?<=[a-z])Per))([a-z]+)(?![a-z/])"
 )
-_RATES = {"rps": "s", "qps": "s", "tps": "s", "reqps": "s", "iops": "s", "rpm": "min", "qpm": "min"}
+_RATES = {
+    **dict.fromkeys(("rps", "qps", "tps", "reqps", "iops", "pps"), "s"),
+    **dict.fromkeys(("bps", "kbps", "mbps", "gbps"), "s"),
+    **dict.fromkeys(("rpm", "qpm"), "min"),
+}
 
 
 class Claim(IntEnum):
@@ -69,8 +74,12 @@ def is_time(name: str) -> bool:
 
 
 def unit_in(name: str) -> str | None:
-    """Return the unit that a name such as ``time_ms`` or ``Time (s)`` states."""
-    units = [unit_named(word) for word in words(name) if word not in ("m", "d")]
+    """Return the unit that a name such as ``time_ms`` or ``Time (s)`` states.
+
+    In ``timestamp per hour`` the unit only says how the rows are grouped.
+    """
+    own = itertools.takewhile(lambda word: word not in ("per", "by", "every"), words(name))
+    units = [unit_named(word) for word in own if word not in ("m", "d")]
     return next(filter(None, units), None)
 
 
@@ -100,7 +109,10 @@ def rate_period(name: str) -> int | None:
     """Return the nanoseconds that a rate is per, if the name stands for one."""
     if unit := _stated_period(name):
         return UNITS[unit]
-    return SECOND if {"rate", "irate", "throughput"} & set(words(name)) else None
+    parts = words(name)
+    # Exports put an underscore or a dot in place of the slash of "requests/sec".
+    slashed = len(parts) > 1 and parts[-2] in _COUNT and unit_named(parts[-1]) == "s"
+    return SECOND if slashed or {"rate", "irate", "throughput"} & set(parts) else None
 
 
 def part_of_day(name: str) -> str | None:

@@ -8,5 +8,5 @@ json_lines, documents
              JSON, with a record on each line or as a whole
 dialects     the tables and JSON of known tools, told by their columns
 selection    keeps the rows that are requests, and those that the caller asked for
-lines        what the formats with one record a line share
+lines        what the formats with one record per line share
 """

@@ -90,11 +90,14 @@ DIALECTS = [
         )
         for start in ("StartUTC", "StartLocal")
     ),
-    Dialect(
-        "envoy",
-        "Envoy",
-        ("start_time", "duration", "response_flags"),
-        _timed("start_time", "duration", "ms"),
+    *(
+        Dialect(
+            "envoy",
+            "Envoy",
+            ("start_time", "duration", own),
+            _timed("start_time", "duration", "ms"),
+        )
+        for own in ("response_flags", "upstream_host", "upstream_cluster", "upstream_service_time")
     ),
     *(
         Dialect(

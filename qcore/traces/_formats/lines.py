@@ -1,4 +1,4 @@
-"""What the formats with one record a line share."""
+"""What the formats with one record per line share."""
 
 from __future__ import annotations
 

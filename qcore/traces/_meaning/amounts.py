@@ -135,4 +135,6 @@ class Amounts:
         if self._unit or LENGTH in self._shown:
             unit = self._unit if self._divisor == 1 and LENGTH not in self._shown else "s"
             remarks.append(f"the work is in {UNIT_NAMES[unit or 's']}")
+        elif naming.is_duration(self.name) and naming.unit_of_length(self.name) is None:
+            remarks.append(f"{column} names no unit, so its numbers were taken as they stand")
         return remarks

@@ -261,11 +261,14 @@ def _unnamed_time(
     numeric = [at for at in filled if types[at] == NUMBER and not naming.is_label(table.names[at])]
     asked = options.kind == "events" or options.unit is not None
     alone = len(filled) == 1 and options.value is None
+    worded = any(types[at] == TEXT for at in filled)
     if numeric and naming.is_unnamed(table.names[numeric[0]]) and not alone:
-        asked = asked or bool(np.all(np.diff(_sampled(table, numeric[0])) >= 0))
+        steps = np.diff(_sampled(table, numeric[0]))
+        # Among words, a number that never changes is a process or a day rather than the time.
+        constant = worded and steps.size > 1 and not steps.any()
+        asked = asked or (bool(np.all(steps >= 0)) and not constant)
     if asked and numeric and (len(numeric) == 1 or naming.is_unnamed(table.names[numeric[0]])):
         return (numeric[0],)
-    worded = any(types[at] == TEXT for at in filled)
     if asked or (options.value is None and numeric and (worded or len(numeric) > 1)):
         raise UnreadableError(
             f"none of the columns {listing(table.names)} seems to hold times (the first row is "

@@ -80,7 +80,7 @@ def events_or_counts(spool: Spool, extent: Extent, evidence: Evidence, warnings:
 
 
 def _are_series(times: Ints, spacing: Spacing, evidence: Evidence) -> bool:
-    """Tell whether the chosen column holds the counts of several series, with a row each a mark."""
+    """Tell whether the chosen column holds the counts of several series on one grid."""
     if evidence.rate:
         return spacing.shortest >= SECOND
     if evidence.options.slot is not None:

@@ -76,7 +76,7 @@ def coarse_grid(times: Ints) -> int | None:
 def near_grid(times: Ints, spacing: Spacing) -> int | None:
     """Return the step of a grid on which nearly every mark has the same number of sorted times.
 
-    A busy log with a coarse clock fills a grid too, but with a varying number of rows a mark.
+    A busy log with a coarse clock fills a grid too, but with a varying number of rows per mark.
     """
     if len(times) < _FEWEST:
         return None

@@ -1,4 +1,4 @@
-"""Formats with one record a line."""
+"""Formats with one record per line."""
 
 import json
 import re
@@ -75,6 +75,8 @@ TEXT_LINES = [
     "1:M {:%d %b %Y %H:%M:%S}.{ms} * served",
     "Jan  6 {:%H:%M:%S}.{ms} host app[12]: served",
     "I0106 {:%H:%M:%S}.{ms}000   12 main.go:3] served",
+    "{:%m-%d %H:%M:%S}.{ms}  1702  2395 D Window: served",
+    "{:%Y%m%d-%H:%M:%S}.{ms} : 8=FIX.4.2 9=65",
     "{:%H:%M:%S},{ms} [main] INFO served",
 ]
 

@@ -106,6 +106,12 @@ def test_an_interval_is_no_offset(form):
     assert (trace.values.tolist(), trace.slot) == ([40, 55, 61], 1800)
 
 
+@pytest.mark.parametrize("end", ["2025-01-06T{}:00Z", "PT1H"])
+def test_iso_intervals(end):
+    rows = [f"2025-01-06T{hour}:00Z/{end.format(hour + 1)},{hour}" for hour in (10, 11, 12)]
+    assert values("\n".join(["interval,calls", *rows])) == [10, 11, 12]
+
+
 def test_intervals_around_noon_and_true_offsets():
     assert values("when,n\n11:00-11:30 AM,4\n11:30-12:00 PM,9\n12:00-12:30 PM,2\n") == [4, 9, 2]
     assert values("when,n\n11am-12pm,4\n12-1pm,9\n1pm-2pm,2\n") == [4, 9, 2]

@@ -80,3 +80,9 @@ def test_the_azure_trace(shared_data):
     assert log.times == pytest.approx((times - times.min()).dt.total_seconds(), abs=1e-9)
     assert np.array_equal(log.work, frame.GeneratedTokens)
     assert log.trace("100ms") == qcore.read_trace(path, slot="100ms", value="GeneratedTokens")
+
+
+def test_a_duration_without_a_unit_is_said_to_have_none():
+    content = "time,{}\n0.1,12\n0.35,7\n1.9,40\n"
+    assert "names no unit" in str(requests(content.format("latency"), value="latency"))
+    assert "in seconds" in str(requests(content.format("latency_ms"), value="latency_ms"))

@@ -94,3 +94,10 @@ def test_times_that_a_spreadsheet_rounded(cells):
 def test_the_limits_on_years_are_named(year):
     with pytest.raises(InputError, match="line 9: .* the years 1700 and 2259"):
         read(changed(9, 0, f"{year}-12-31 00:00:00"))
+
+
+def test_the_grouping_in_a_name_is_not_its_unit():
+    content = "timestamp per hour,calls\n45663.25,4\n45663.5,9\n45663.75,2\n"
+    with pytest.raises(InputError, match="may be spreadsheet dates"):
+        read(content)
+    assert read(content, unit="d").slot == 6 * 3600

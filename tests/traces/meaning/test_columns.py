@@ -82,3 +82,8 @@ def test_the_start_of_a_request_is_preferred(other):
     rows = [["2025-01-06 09:00:05", f"2025-01-06 09:00:0{second}"] for second in (0, 0, 3)]
     assert values([[other, "start_time"], *rows]) == [2, 0, 0, 1]
     assert values([["time", "session_start"], *rows]) == [3]
+
+
+def test_a_constant_number_among_words_is_not_the_time():
+    with pytest.raises(InputError, match="none of the columns .* seems to hold times"):
+        read("".join(f"250106 09000{second} INFO served\n" for second in (0, 0, 3)))

@@ -45,7 +45,7 @@ def test_counts_for_several_hosts():
 def test_a_long_shuffled_count_file_is_still_counts(monkeypatch):
     monkeypatch.setattr("qcore.traces._meaning.kind.GLANCE", 1000)
     rng = np.random.default_rng(1)
-    frame = pd.DataFrame({"time": np.arange(600_000), "x": rng.integers(9, size=600_000)})
+    frame = pd.DataFrame({"time": np.arange(200_000), "x": rng.integers(9, size=200_000)})
     assert np.array_equal(qcore.read_trace(frame.sample(frac=1, random_state=1)).values, frame.x)
 
 
@@ -99,6 +99,7 @@ def test_numbers_as_a_dashboard_prints_them():
         ("Req/Sec", 300),
         ("RequestsPerSecond", 300),
         ("QPS", 300),
+        ("Mbps", 300),
         ("Calls per minute", 5),
         ("GET /api/s", 1),
         ("super_s", 1),
@@ -109,3 +110,8 @@ def test_a_rate_is_not_added_up_as_counts(name, factor):
     assert values(rows) == [4 * factor, factor, 7 * factor]
     assert values(rows, rate=False) == [4, 1, 7]
     assert values([*rows, *rows[1:]], value=name, slot="15min") == [24 * factor]
+
+
+def test_a_rate_whose_name_has_lost_its_slash():
+    with pytest.warns(UserWarning, match="taken as a rate"):
+        assert values(minutes([0, 5, 10], [4, 1, 7], "reqs_sec")) == [1200, 300, 2100]

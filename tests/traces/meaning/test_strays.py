@@ -10,7 +10,7 @@ from tests.traces.logs import LOGS, PER_SECOND
 NOTICE = "Jan  6 09:00:01 host newsyslog[12]: logfile turned over"
 
 
-@pytest.mark.parametrize("name", LOGS)
+@pytest.mark.parametrize("name", [name for name in LOGS if "XML" not in name])  # it holds any text
 def test_strays_in_a_log(name):
     *lines, last = LOGS[name].text().splitlines()
     content = "\0" * 200_000 + "\n".join([*lines, NOTICE, last, last[:9]])
@@ -87,3 +87,21 @@ def test_a_cut_line_is_no_error_in_the_shortest_log():
     assert values(line[:-20]) == [1]
     with pytest.warns(UserWarning, match="line 2: .* is cut off"):
         assert values(f"{line}\n{line[:-20]}") == [1]
+
+
+@pytest.mark.parametrize("lead", ["", "a,"])
+@pytest.mark.parametrize(
+    ("time", "kept"),
+    [("173615400{}", 5), ("173615400{}500", 9), *(("2025-01-06 09:10:0{}", n) for n in (10, 16))],
+)
+def test_a_cut_time_is_not_read_as_an_earlier_one(lead, time, kept):
+    header = "path,time" if lead else "time"
+    content = "\n".join([header, *(lead + time.format(second) for second in (0, 0, 3))])
+    assert values(content) == [2, 0, 0, 1]
+    with pytest.warns(UserWarning, match="line 5: .* is cut off"):
+        assert values(f"{content}\n{lead}{time[:kept]}") == [2, 0, 0, 1]
+
+
+def test_a_cut_sample_in_xml():
+    with pytest.warns(UserWarning, match="1 stray line"):
+        assert values(LOGS["JMeter in XML"].text() + '<httpSample t="4" ts="17') == PER_SECOND

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -133,6 +134,33 @@ def _gatling_fit(lines: list[str]) -> float:
     return share(lines, _GATLING_REQUEST.search, _GATLING_OTHERS)
 
 
+# JMeter's results in XML: each sample opens on a line of its own, with its start (ts) and its
+# duration (t) in milliseconds. The sample of a transaction only sums up those inside it.
+_JMETER = "JMeter XML"
+_JMETER_SAMPLE = re.compile(
+    r'^\s*<(?:httpS|s)ample (?=(?:.* )?ts="\d)(?!.* rm="Number of samples in transaction).*>'
+)
+_JMETER_NAMES = {"ts": "timeStamp", "t": "elapsed", "lb": "label", "rc": "responseCode"}
+_JMETER_NAMES |= {"s": "success", "by": "bytes"}
+# A sample may hold a whole response, so the only stray line is a sample that is cut off.
+_JMETER_OTHERS = re.compile(r"(?!\s*<(?:httpS|s)ample[^>]*$)")
+
+
+def _jmeter_table(text: Text, _: Options) -> Table:
+    def getter(key: str) -> Callable[[re.Match[str]], str]:
+        attribute = re.compile(rf' {key}="([^"]*)"')
+        return lambda sample: html.unescape("".join(attribute.findall(sample[0])[:1]))
+
+    columns = {name: getter(key) for key, name in _JMETER_NAMES.items()}
+    declared = Declared(("timeStamp",), "ms", lengths={"elapsed": "ms"}, duration="elapsed")
+    records = partial(_matches, _JMETER_SAMPLE, _JMETER_OTHERS, _JMETER)
+    return record_table(text, _JMETER, records, columns, declared)
+
+
+def _jmeter_fit(lines: list[str]) -> float:
+    return float(any(line.startswith("<testResults") for line in lines[:3]))
+
+
 # The Standard Workload Format of Feitelson's Parallel Workloads Archive: 18 numbers for each job,
 # with -1 for what is unknown, below comments that start with a semicolon. Times are seconds.
 _SWF = "Standard Workload Format"
@@ -166,5 +194,6 @@ def _swf_fit(lines: list[str]) -> float:
 FORMATS = [
     Format(("w3c", "iis", "cloudfront"), _w3c_fit, _w3c_table),
     Format(("gatling",), _gatling_fit, _gatling_table),
+    Format(("jmeter",), _jmeter_fit, _jmeter_table),
     Format(("swf",), _swf_fit, _swf_table),
 ]

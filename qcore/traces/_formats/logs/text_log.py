@@ -44,7 +44,8 @@ _TIMES = [
         rf"{_MONTH} +\d\d?,? \d{{4}},? {_CLOCK}{_ZONE}",
         rf"{_MONTH} +\d\d? {_CLOCK}(?: UTC| GMT)? \d{{4}}\b",
         rf"{_MONTH} +\d\d? {_CLOCK}",
-        rf"^[IWEF]\d{{4}} {_CLOCK}",
+        rf"(?:19|20)\d{{6}}(?:[T -]{_CLOCK}|T\d{{6}}(?![\d.,])){_ZONE}",
+        rf"^(?:[IWEF]\d{{4}}|\d\d-\d\d) {_CLOCK}",
         r"(?<=^\[)\d{10}(?:\.\d{1,9})?(?=\])",
         rf"(?:^|(?<=^\[)){_CLOCK}",
     )

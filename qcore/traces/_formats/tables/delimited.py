@@ -14,8 +14,8 @@ from dataclasses import replace
 
 import pandas as pd
 
-from qcore.traces._cells.dates import ZEROS
-from qcore.traces._cells.kinds import NUMBER, TEXT, TIME, type_of
+from qcore.traces._cells.dates import ZEROS, epoch_unit
+from qcore.traces._cells.kinds import NUMBER, TIME, type_of
 from qcore.traces._cells.numbers import is_number
 from qcore.traces._cells.spans import cut_cells, typed_cells
 from qcore.traces._faults import UnreadableError, quote
@@ -37,6 +37,7 @@ from qcore.traces._sources.text import Text
 
 _PROSE = re.compile(r"[a-z]{3} [a-z]{3}")  # two words, which no time or number has
 _SHORTEST_TIME = len("10:05:03")  # shorter cells resemble each other by chance
+_ERA = 3  # leading digits that times since 1970 share for 10**7 s, or four months
 _FORMS = {
     ",": "CSV",
     "\t": "TSV",
@@ -90,6 +91,20 @@ def _is_list(cells: list[str]) -> bool:
     return len(cells) > 2 and all(map(is_number, cells))
 
 
+def _is_part_of_a_time(cell: str, above: str) -> bool:
+    """Tell whether a cell is the mere beginning of a time like the one above it.
+
+    That may read as a time itself, and a far earlier one: a date, or a small number of seconds.
+    """
+    if len(cell) >= len(above) or not above.translate(ZEROS).startswith(cell.translate(ZEROS)):
+        return False
+    if type_of(above) == TIME:
+        return type_of(cell) != TIME or (above.startswith(cell) and ":" in above[len(cell) :])
+    whole = above.partition(".")[0]
+    since_1970 = whole.isdecimal() and epoch_unit(float(whole)) is not None
+    return since_1970 and len(cell) < len(whole) and whole.startswith(cell[:_ERA])
+
+
 class _Reader:
     def __init__(
         self, separator: str, width: int, line: int, header: str | None, ledger: Ledger
@@ -126,24 +141,29 @@ class _Reader:
         if not self._separator.isascii():
             return None
         columns = cut_cells(data, self._separator, self._width, list(wanted))
-        if columns is None:
+        if columns is None or self._ends_cut(data, next(iter(wanted))):
             return None
         lines = pd.RangeIndex(self._line, self._line + len(columns[0].bounds))
         pairs = zip(wanted, columns, strict=True)
         cells = {at: spans.cells(wanted[at], lines) for at, spans in pairs}
-        leading = next(iter(cells.values()))
-        if leading.dtype == object and self._may_have_strays(data, leading.iloc[-1]):
+        if next(iter(cells.values())).dtype == object and self._may_have_strays(data):
             return None
         self._line += len(lines)
         return Rows(cells)
 
-    def _may_have_strays(self, data: bytes, last: str) -> bool:
+    def _may_have_strays(self, data: bytes) -> bool:
         """Rows that are all full may still hold the header, or a notice if they have one cell."""
         if self._header and self._header.removesuffix("\n").encode() in data:
             return True
-        if self._width == 1 and _PROSE.search(data.decode(errors="replace")):
-            return True
-        return not data.endswith(b"\n") and type_of(last) == TEXT
+        return self._width == 1 and bool(_PROSE.search(data.decode(errors="replace")))
+
+    def _ends_cut(self, data: bytes, column: int) -> bool:
+        """Tell whether the last of some full rows stops inside its time."""
+        if data.endswith(b"\n"):
+            return False
+        lines = _lines(b"\n".join(data.rsplit(b"\n", 2)[-2:]))
+        *before, last = (cells for _, _, cells in split(lines, self._separator))
+        return self._is_cut(last, before, column)
 
     def _read_irregular(self, data: bytes, wanted: Wanted) -> tuple[Rows, bytes]:
         """Return the rows, and the text of a last one whose quoted cell runs on."""
@@ -203,9 +223,7 @@ class _Reader:
             return False
         if len(cells) < self._width:
             return not self.ragged
-        shape, whole = cells[-1].translate(ZEROS), before[0][-1].translate(ZEROS)
-        begun = shape != whole and whole.startswith(shape) and type_of(before[0][-1]) == TIME
-        return column == self._width - 1 and begun and type_of(cells[-1]) != TIME
+        return column == self._width - 1 and _is_part_of_a_time(cells[-1], before[0][-1])
 
     def _check_joined(self, cells: list[str], at: int, column: int) -> None:
         """Refuse two rows on one line, as left by joining files that lack a last line end."""

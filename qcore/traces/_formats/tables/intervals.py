@@ -19,6 +19,8 @@ _INTERVAL = re.compile(
     r"(?P<h1>\d\d?)(?P=colon)(?:(?P<m1>[0-5]\d)(?::\d\d)?)?\s?(?P<half1>[AP]M)?\s*",
     re.IGNORECASE,
 )
+# ISO 8601 writes the start, a slash, and then the end or the length.
+_ISO_INTERVAL = re.compile(r"\s*(\d{4}-\d\d-\d\dT[\d:.Z+-]+)/(?:\d{4}-\d\d-\d\dT|P)\S+\s*")
 
 
 def by_their_starts(table: Table) -> Table:
@@ -38,11 +40,13 @@ def by_their_starts(table: Table) -> Table:
         list(map(_start, cells)) if at in columns else cells
         for at, cells in enumerate(table.sample)
     ]
-    remarks = [f"the intervals in {quote(table.names[at])} read as their starts" for at in columns]
+    remarks = [f"each interval in {quote(table.names[at])} stands for its start" for at in columns]
     return replace(table, read=read, sample=sample, remarks=table.remarks + remarks)
 
 
 def _are_intervals(cells: list[str]) -> bool:
+    if 2 * sum(map(bool, map(_ISO_INTERVAL.fullmatch, cells))) > len(cells):
+        return True
     matches = list(filter(None, map(_interval, cells)))
     if 2 * len(matches) <= len(cells):
         return False
@@ -69,6 +73,8 @@ def _interval(cell: str) -> re.Match[str] | None:
 
 
 def _start(cell: str) -> str:
+    if iso := _ISO_INTERVAL.fullmatch(cell):
+        return iso[1]
     if (match := _interval(cell)) is None:
         return cell
     half = match["half0"] or match["half1"]
