@@ -163,6 +163,41 @@ def test_linear_costs_kinks_and_poles(cost, noise, domain, at_most, price, rule)
     np.testing.assert_allclose(best.decide(rows), rule(rows, best.x[0]), atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("cost", "at_most", "weight"),
+    [
+        (lambda x, xi: x[0] ** 3, lambda x, xi: xi / (x - xi) - 20, lambda y: y),
+        (lambda x, xi: x**3 + 1e6 * xi / (x - xi), lambda x, xi: x - 1e4, lambda y: 1e6),
+    ],
+)
+@pytest.mark.parametrize("unit", [1, 1e3])
+def test_a_convex_cost_does_not_hide_a_pole(cost, at_most, weight, unit):
+    """Speed scaling: below the load, the energy is low and the queue's formula is negative."""
+    loads = unit * np.random.default_rng(1).uniform(2, 9, 200)
+    best = minimize(Allocation(cost, loads, Box(0, INF), at_most))
+    speeds = best.decide(loads)[:, 0]
+    assert best.success
+    assert (speeds > loads).all()
+    slopes = weight(best.x[0]) * loads / (speeds - loads) ** 2
+    np.testing.assert_allclose(3 * speeds**2, slopes, rtol=1e-5)
+
+
+def test_a_rule_matches_columns_by_name():
+    pd = pytest.importorskip("pandas")
+    log = pd.DataFrame(np.random.default_rng(1).normal([0, 9], 1, (50, 2)), columns=["a", "b"])
+    best = minimize(
+        Allocation(
+            lambda x, xi: (x[0] - xi[0]) ** 2, log, Box(-INF, INF), equal=lambda x, xi: x - 1
+        )
+    )
+    rule, expected = pickle.loads(pickle.dumps(best.decide)), log["a"] - log["a"].mean() + 1
+    shuffled = log[["b", "a"]].assign(site="north")
+    np.testing.assert_allclose(rule(shuffled)[:, 0], expected, atol=1e-6)
+    assert rule(shuffled.iloc[3]) == pytest.approx(expected[3])
+    with pytest.raises(ValueError, match=r"lacks the columns \['a'\]"):
+        rule(log.rename(columns={"a": "c"}))
+
+
 @pytest.mark.parametrize("mode", [None, "cyclic"])
 @pytest.mark.parametrize(
     ("domain", "at_most", "equal", "blamed"),
@@ -221,6 +256,7 @@ def test_results_pickle_print_and_resume(tmp_path):
         ({"cost": lambda x, xi: -(x[0] ** 2)}, ValueError, "convex"),
         ({"domain": qcore.Simplex(2)}, ValueError, "domain must be a box"),
         ({"domain": Box(0, [1] * 201)}, ValueError, "at most 200 variables"),
+        ({"at_most": lambda x, xi: x[0] <= 1}, ValueError, "at_most .* comparison"),
         ({"x0": [1, 2]}, ValueError, "x0"),
     ],
 )

@@ -14,7 +14,7 @@ from qcore._sets import Box, ConvexSet
 from qcore._stats.noise import Noise, as_noise
 from qcore._tape import Function, UntraceableError, record, restore
 from qcore._types import Bools, Floats
-from qcore.descent._allocation.lagrangian import is_affine
+from qcore.descent._allocation.lagrangian import is_affine, only_jumps
 from qcore.descent._allocation.prices import HIGHEST, PILOT_ROWS, Prices, Start, start_of
 from qcore.descent._loss.search import SEARCHES
 from qcore.descent._loss.terms import Undivided
@@ -40,13 +40,14 @@ class Allocation(SampledProblem):
     """
 
     __module__ = "qcore.descent"
-    _fields = ("_cost", "_noise", "domain", "_at_most", "_equal", "x0")
+    _fields = ("_cost", "_noise", "domain", "_at_most", "_equal", "x0", "_columns")
     domain: ConvexSet
     x0: Floats | None
     _cost: Function
     _noise: Noise
     _at_most: Function | None
     _equal: Function | None
+    _columns: tuple[str, ...] | None  # the names of the observed rows' entries
     _names: list[str]  # of the constraints, in the order of their prices
     _signed: Bools  # the prices that may be negative
     _start: Start
@@ -81,12 +82,14 @@ class Allocation(SampledProblem):
         if levels is not None and not is_affine(levels):
             raise ValueError("equal must be affine in x; put a convex constraint in at_most")
         self._set(_cost=traced, _noise=source, domain=domain, _at_most=limits, _equal=levels)
+        self._set(_columns=_column_names(noise))
         self._derive(start)
 
     def _rebuild(self, **fields: Any) -> None:
         for name in ("_cost", "_at_most", "_equal"):
             self._set(**{name: None if fields[name] is None else restore(fields[name])})
         self._set(_noise=as_noise(fields["_noise"], "noise"), domain=fields["domain"])
+        self._set(_columns=fields["_columns"])
         self._derive(fields["x0"])
 
     def _derive(self, x0: Floats | None) -> None:
@@ -135,9 +138,34 @@ def _traced(function: Any, name: str, point: Floats, row: Floats) -> Function:
     for part in parts:
         check.function(part, name)
     try:
-        return record(lambda x, xi: [part(x, xi) for part in parts], name, [point], row)
+        traced = record(lambda x, xi: [part(x, xi) for part in parts], name, [point], row)
     except UntraceableError as error:
         raise ValueError(f"{name} must be plain NumPy that can be traced, but {error}") from error
+    if traced.stepped and only_jumps(traced):
+        raise ValueError(
+            f"{name} must be convex in x, but it jumps, as a comparison does. Write a constraint "
+            "such as x <= 1 as the number x - 1"
+        )
+    return traced
+
+
+def _column_names(table: Any) -> tuple[str, ...] | None:
+    """Those of a DataFrame, if they are different words."""
+    names = tuple(getattr(table, "columns", ()))
+    named = all(isinstance(name, str) for name in names) and 0 < len(names) == len(set(names))
+    return names if named else None
+
+
+def _by_name(xi: Any, names: tuple[str, ...] | None) -> Any:
+    """The entries of a DataFrame, or of one of its rows, in the order of the observed columns."""
+    if names is None:
+        return xi
+    if (given := _column_names(xi)) is None:
+        is_row = hasattr(xi, "iloc") and xi.ndim == 1 and set(names) <= set(xi.index)
+        return xi[list(names)].infer_objects() if is_row else xi
+    if missing := [name for name in names if name not in given]:
+        raise ValueError(f"xi lacks the columns {brief(missing)}, which noise had")
+    return xi[list(names)]
 
 
 class DecisionRule(Model):
@@ -158,9 +186,10 @@ class DecisionRule(Model):
     def __call__(self, xi: ArrayLike) -> Floats:
         """The decision `x` for one sample, or a row of them for each row of `xi`.
 
-        If a sample is one number, a vector of several counts as so many samples.
+        If a sample is one number, a vector of several counts as so many samples. If `noise` was a
+        DataFrame, the columns of a DataFrame `xi` are matched by name.
         """
-        rows = self.allocation._noise.accept(xi, "xi")
+        rows = self.allocation._noise.accept(_by_name(xi, self.allocation._columns), "xi")
         decisions = self.allocation._start.dual.decisions(self.prices, rows)
         failed = np.flatnonzero(np.isnan(decisions[:, 0]))
         if len(failed):

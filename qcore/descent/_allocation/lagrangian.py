@@ -13,6 +13,7 @@ from qcore._tape import ONE, ZERO, Compiled, Function, Graph, Op, gradient
 from qcore._tape.graph.nodes import ON_POINT
 from qcore._tape.graph.operations import CONTINUOUS_KINKS
 from qcore._types import Floats
+from qcore.descent._allocation.poles import beyond_a_pole
 
 _SHARP = 1e-8  # the kernel's last smoothing
 
@@ -21,7 +22,8 @@ class Tapes(NamedTuple):
     """The kernel's record. Each tape's point is the prices; its columns are x, smoothing and xi.
 
     `inner` gives the Lagrangian, the sum of its terms' sizes, its gradient, and its Hessian's
-    diagonal or lower triangle. `final` adds the constraints, and their Jacobian by rows.
+    diagonal or lower triangle. The Lagrangian is NaN beyond a pole. `final` adds the constraints,
+    and their Jacobian by rows.
     """
 
     inner: Compiled
@@ -96,10 +98,24 @@ def _slopes(graph: Graph, nodes: Sequence[int], size: int) -> Iterator[list[int]
         yield [found.get(j, ZERO) for j in range(size)]
 
 
+def _written(function: Function) -> tuple[Graph, list[int]]:
+    graph = Graph()
+    point, row = graph.inputs(function.inputs), graph.columns(function.columns)
+    return graph, function.write(graph, point, row)
+
+
+def only_jumps(function: Function) -> bool:
+    """Whether some output reads the point, yet has no slope in it, as a comparison does."""
+    graph, outputs = _written(function)
+    return any(
+        graph.depends[node] & ON_POINT and set(slope) == {ZERO}
+        for node, slope in zip(outputs, _slopes(graph, outputs, function.inputs), strict=True)
+    )
+
+
 def is_affine(function: Function) -> bool:
     """In the point, as far as its tape shows."""
-    graph = Graph()
-    outputs = function.write(graph, graph.inputs(function.inputs), graph.columns(function.columns))
+    graph, outputs = _written(function)
     slopes = (node for row in _slopes(graph, outputs, function.inputs) for node in row)
     return not function.kinks and not any(graph.depends[node] & ON_POINT for node in slopes)
 
@@ -123,7 +139,9 @@ def tapes_of(
     hessian = [row[: i + 1] for i, row in enumerate(_slopes(graph, slope, size))]
     diagonal = all(entry == ZERO for row in hessian for entry in row[:-1])
     bends = [entry for row in hessian for entry in (row[-1:] if diagonal else row)]
-    inner = [value, sizes, *slope, *bends]
+    sharp = np.column_stack([np.full(len(rows), _SHARP), rows])
+    beyond = beyond_a_pole(graph, [cost, *constraints], starts, sharp)
+    inner = [graph.apply(Op.SELECT, beyond, graph.constant(np.nan), value), sizes, *slope, *bends]
     jacobian = [node for row in _slopes(graph, constraints, size) for node in row]
 
     swapped = Graph()  # only a point has derivatives, and only columns vary from lane to lane
