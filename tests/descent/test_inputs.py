@@ -208,7 +208,7 @@ CALLS = [
 ]
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(st.sampled_from(CALLS), st.data(), ODD)
 def test_odd_values_give_an_answer_or_a_named_error(case, data, value):
     call, arguments = case

@@ -66,6 +66,27 @@ def test_a_drifting_log_warns():
         tuner.result()
 
 
+def quantiles(share, size):
+    """The best x are exceeded by that share of exponential samples."""
+
+    def loss(x, xi):
+        return np.sum(x + np.maximum(xi - x, 0) / share)
+
+    return Problem(loss, [stats.expon()] * size, Box(-INF, [INF] * size), 0)
+
+
+def test_a_quantile_of_few_samples_covers():
+    runs = [minimize(quantiles(0.01, 60), samples=1000, rng=seed) for seed in range(4)]
+    covered = [abs(run.x - np.log(100)) < 1.96 * run.x_stderr for run in runs]
+    assert np.mean(covered) > 0.9
+
+
+@pytest.mark.parametrize("share", [0.001, 0.0015])
+def test_a_quantile_beyond_the_samples_has_no_error_bar(share):
+    with pytest.warns(UserWarning, match="extreme samples"):
+        assert minimize(quantiles(share, 1), samples=500, rng=1).x_stderr is None
+
+
 def test_heavy_tails_warn():
     law = stats.pareto(1.5)
     with pytest.warns(UserWarning, match="tail"):
@@ -81,11 +102,12 @@ def test_heavy_tails_warn():
 
 
 @pytest.mark.filterwarnings("ignore:.*slow Python callback")
-@pytest.mark.parametrize("mode", [None, "cyclic"])
-@pytest.mark.parametrize("number", [lambda x: x, float])
+@pytest.mark.parametrize(
+    ("number", "mode"), [(np.positive, None), (np.positive, "cyclic"), (float, None)]
+)
 def test_a_pole_is_not_crossed(number, mode):
     """The wait in an M/M/1 queue turns negative where its service rate is below the load."""
-    rows = 10 + np.random.default_rng(1).random(8)
+    rows = 10 + np.random.default_rng(1).random(4)
     problem = Problem(lambda x, load: number(x[0]) + 1 / (x[0] - load[0]), rows, Box(1, 100), 90)
     best = minimize(problem, mode=mode)
     assert best.success

@@ -38,6 +38,7 @@ _NNLS_ITERATIONS = 100  # for each column
 class Windows(NamedTuple):
     hessian: Floats
     reach: Floats  # half the width of each variable's window
+    ends: Floats  # row j holds x[j] at the two ends of window j
     below: Floats  # row j is the gradient at the lower end of window j
     above: Floats
     noise: Floats  # the standard error of the gradient
@@ -47,7 +48,7 @@ class Windows(NamedTuple):
 class _Window(NamedTuple):
     below: Floats
     above: Floats
-    width: float
+    ends: Floats
     sharp: bool
 
 
@@ -75,11 +76,12 @@ class WindowFitter:
             for j in range(len(x))
         ]
         windows, reaches = zip(*fits, strict=True)
-        below, above, widths, sharp = map(np.array, zip(*windows, strict=True))
+        below, above, ends, sharp = map(np.array, zip(*windows, strict=True))
+        widths = ends[:, 1] - ends[:, 0]
         secants = (above - below) / np.where(widths > 0, widths, 1)[:, None]
         hessian, noise = (secants + secants.T) / 2, self._spread / np.sqrt(count)
         self._reach = np.array(reaches)
-        self._windows = Windows(hessian, self._reach, below, above, noise, sharp)
+        self._windows = Windows(hessian, self._reach, ends, below, above, noise, sharp)
         held = (x <= self._average.lower) | (x >= self._average.upper)
         final = not sharp.any() and (held | (wanted == least)).all()
         self._good_at = x if final else np.full(len(x), np.inf)
@@ -105,7 +107,7 @@ def _fit_window(
     average: Average, x: Floats, j: int, wanted: float, reach: float, size: float
 ) -> tuple[_Window, float]:
     """Variable j's window and reach: by proportion until that is bracketed, then by bisection."""
-    window = _Window(np.zeros(len(x)), np.zeros(len(x)), size, sharp=False)
+    window = _Window(np.zeros(len(x)), np.zeros(len(x)), x[[j, j]], sharp=False)
     narrow, wide = 0.0, np.inf
     widest = min(average.upper[j] - average.lower[j], _WIDEST * size)
     for trial in range(_TRIALS):
@@ -115,7 +117,7 @@ def _fit_window(
         finite = np.isfinite(low).all() and np.isfinite(high).all()
         change = abs(high[j] - low[j]) / wanted if finite and wanted else 1.0
         if finite and (change >= _TOO_LITTLE or wide == np.inf):
-            window = _Window(low, high, ends[1, j] - ends[0, j], sharp=change > _TOO_MUCH)
+            window = _Window(low, high, ends[:, j], sharp=change > _TOO_MUCH)
         if not finite or change > _TOO_MUCH:
             wide = reach
         elif change < _TOO_LITTLE and reach < widest:

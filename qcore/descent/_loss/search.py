@@ -149,7 +149,8 @@ class LossSearch(Search):
         remark = errors.remark and f"; x has no error bars, because {errors.remark}"
         result = Result(
             success=not fault,
-            message=fault or f"{self.verb} {state['held']:,} samples{remark}",
+            message=fault
+            or f"{self.verb} {state['held']:,} sample{'s' * (state['held'] > 1)}{remark}",
             x=x.copy(),
             # An answer's distance from the minimum is an error of its own.
             x_stderr=None if errors.stderr is None else np.hypot(errors.stderr, x - newton.x),
