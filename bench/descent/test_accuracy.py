@@ -28,7 +28,9 @@ def test_standby_saves_updates(record):
     network = networks.ten_nodes(True).network()
     runs = [descent.minimize(network, samples=1e5, standby=0.9, rng=seed) for seed in range(4)]
     updates = np.mean([run.updates for run in runs])
-    record("Network flow: standby at 0.9, ten nodes", {"steps": 100_000, "updates a node": updates})
+    record(
+        "Network flow: standby at 0.9, ten nodes", {"steps": 100_000, "updates per node": updates}
+    )
     assert updates < 1000
 
 

@@ -95,6 +95,6 @@ pathlib.Path({str(tmp_path / "figures")!r}).write_text(" ".join(map(str, figures
 """)
     edges, exact, sampled = map(float, (tmp_path / "figures").read_text().split())
     row = {"graph": shape, "nodes": size, "edges": int(edges), "peak MB": megabytes}
-    row["exact, µs an edge"] = 1e6 * exact / edges
-    row["256 samples with error bars, µs an edge"] = 1e6 * sampled / edges
+    row["exact, µs per edge"] = 1e6 * exact / edges
+    row["256 samples with error bars, µs per edge"] = 1e6 * sampled / edges
     record("Network flow: growth", row)
