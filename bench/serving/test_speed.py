@@ -70,10 +70,12 @@ def test_a_pool(raced, installed):
     race(raced, installed, "a pool of 8", ours, others, 4.82)
 
 
-def test_a_failing_pool(raced, installed):
+def test_a_failing_pool(raced, installed, elsewhere):
+    # cimba can't compile its events in a process where Numba has compiled something else.
+    cimba = elsewhere(peers.cimba_pool, 10**6)
     others = {
         "Numba, a heap of events": (*yardstick("event_pool"), 10**6),
-        "cimba": ("cimba", peers.cimba_pool, 10**6),
+        "cimba": ("cimba", lambda _: cimba(), 10**6),
     }
     ours = partial(percentile, FAILING, serving.LeastConnections())
     race(raced, installed, "with crashes, timeouts and retries", ours, others, 4.9)

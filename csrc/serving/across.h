@@ -29,12 +29,6 @@ INLINE vec sum_lanes(vec x) {
     return x;
 }
 
-/* Vector v of a row of at most 32 numbers, which is 1 at place k and 0 elsewhere. */
-INLINE vec unit(int64_t k, int64_t v) {
-    static const double one[64] = {[31] = 1};
-    return vload(one + 31 - k + v * WIDTH);
-}
-
 /* The larger of two, with no branch to mispredict. */
 INLINE double later(double a, double b) {
 #if defined(__x86_64__)

@@ -7,7 +7,6 @@ cdef extern from "across.h" nogil:
     vec least_lane(vec x)
     vec most_lane(vec x)
     vec sum_lanes(vec x)
-    vec unit(int64_t k, int64_t v)
     double later(double a, double b)
     double lane(vec x, int j)
     uint64_t lane_bits(mask m)

@@ -10,8 +10,7 @@ from libc.stdint cimport int64_t, uint64_t
 from libc.stdlib cimport qsort
 from libc.string cimport memset
 
-from across cimport (bits_of, lane, lane_bits, later, least_lane, lowest_bit, most_lane, sum_lanes,
-                     unit)
+from across cimport bits_of, lane, lane_bits, later, least_lane, lowest_bit, most_lane, sum_lanes
 from elementary cimport own_log
 from generator cimport to_index, to_uniform
 from lanes cimport (WIDTH, as_bits, as_vec, mask, usplat, ustore, vboth, vec, vequal, vkeep, vless,
@@ -117,11 +116,10 @@ cdef int64_t run(Pool *p, const double *times, const double *work, const int64_t
         while i < size and i >= ends[0]:
             ends, part = ends + 1, part + 1
         steps, calm = steps - 1, calm + 1
-        if sprints and calm > 0 and i < size and not p.now.departures.size:
+        if sprints and calm > 0 and i < size:
             taken = sprint(p, times + i, work + i, min(ends[0] - i, <int64_t> LEDGER), part)
             i, steps = i + taken, steps - taken
-            if taken < SHORT_SPRINT:
-                calm = -SHORT_SPRINT
+            calm = -SHORT_SPRINT if taken < SHORT_SPRINT else -1
             if taken:
                 continue
         now = times[i] if i < size else INFINITY

@@ -10,8 +10,8 @@ from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint64_t
 
-from lanes cimport (WIDTH, as_bits, as_vec, mask, usplat, ustore, uvec, vboth, vec, veither, vkeep,
-                    vless, vless_equal, vload, vmax, vmin, vnot, vsplat, vstore)
+from lanes cimport (WIDTH, as_bits, as_vec, mask, usplat, ustore, vboth, vec, veither, vkeep, vless,
+                    vless_equal, vload, vmax, vmin, vnot, vselect, vsplat, vstore)
 
 include "tally.pxi"
 
@@ -24,16 +24,16 @@ cdef enum:
 
 
 cdef void recur(const double *gaps, const double *work, int64_t size, const double *speeds,
-                int64_t places, double *clock, double *free, Ledger *out) noexcept nogil:
-    """In the ledger, a request's owner counts the places from its own to the last."""
+                int64_t places, double *clock, double *free, double *busy,
+                Ledger *out) noexcept nogil:
     cdef vec now[VECTORS]
     cdef vec first[VECTORS]
     cdef vec start[VECTORS]
     cdef vec end[VECTORS]
-    cdef uvec owner[VECTORS]
+    cdef vec service[VECTORS]
     cdef mask placed[VECTORS]
-    cdef vec until, service, speed, one = as_vec(usplat(1))
-    cdef mask idle
+    cdef vec until, speed
+    cdef mask idle, chosen
     cdef int64_t i, k, v, at, faster = 0
     while speeds[faster] > speeds[places - 1]:
         faster += 1
@@ -49,22 +49,21 @@ cdef void recur(const double *gaps, const double *work, int64_t size, const doub
             for k in range(faster):
                 idle = vless_equal(vload(free + k * LANES + v * WIDTH), start[v])
                 speed = vmax(speed, vkeep(idle, vsplat(speeds[k])))
-            service = vload(work + at) / speed
-            end[v], first[v], owner[v] = start[v] + service, vsplat(INFINITY), usplat(0)
+            service[v] = vload(work + at) / speed
+            end[v], first[v] = start[v] + service[v], vsplat(INFINITY)
             placed[v] = vless(end[v], start[v])  # false
             vstore(&out.wait[at], start[v] - now[v])
-            vstore(&out.service[at], service)
+            vstore(&out.service[at], service[v])
         for k in range(places):
             for v in range(VECTORS):
                 at = k * LANES + v * WIDTH
                 until = vload(free + at)
                 idle = vless_equal(until, start[v])
-                until = vmax(until, vkeep(vboth(idle, vnot(placed[v])), end[v]))
+                chosen = vboth(idle, vnot(placed[v]))
+                until = vselect(chosen, end[v], until)
+                vstore(busy + at, vload(busy + at) + vkeep(chosen, service[v]))
                 vstore(free + at, until)
                 first[v], placed[v] = vmin(first[v], until), veither(placed[v], idle)
-                owner[v] = owner[v] + as_bits(vkeep(placed[v], one))
-        for v in range(VECTORS):
-            ustore(&out.owner[i + v * WIDTH], owner[v])
     for v in range(VECTORS):
         vstore(clock + v * WIDTH, now[v])
 
@@ -74,7 +73,7 @@ def advance(setup, dict state, dict tally, const double[::1] gaps, const double[
     """Request i goes to lane i % LANES. qcore/serving/_simulation/recursion.py has the records."""
     cdef Tally t
     cdef Ledger ledger
-    cdef double busy[MOST_PLACES + 1]
+    cdef double busy[MOST_PLACES * LANES]
     cdef const double[::1] speeds = setup.speeds
     cdef const int64_t[::1] owners = setup.owners
     cdef double *clock = <double *> address(state["clock"])
@@ -82,11 +81,11 @@ def advance(setup, dict state, dict tally, const double[::1] gaps, const double[
     cdef int64_t i, size, places = speeds.shape[0], servers = tally["busy"].shape[1]
     open_tally(&t, setup.grid, tally)
     with nogil:
-        for i in range(places + 1):
+        for i in range(places * LANES):
             busy[i] = 0
         for i from 0 <= i < gaps.shape[0] by LEDGER:
             size = min(<int64_t> LEDGER, gaps.shape[0] - i)
-            recur(&gaps[i], &work[i], size, &speeds[0], places, clock, free, &ledger)
-            count_served(&t, part, &ledger, size, busy)
-        for i in range(places):
-            t.busy[part * servers + owners[i]] += busy[places - i]
+            recur(&gaps[i], &work[i], size, &speeds[0], places, clock, free, busy, &ledger)
+            count_served(&t, part, &ledger, size)
+        for i in range(places * LANES):
+            t.busy[part * servers + owners[i // LANES]] += busy[i]

@@ -1,11 +1,16 @@
-# The commonest steps of a small pool under nginx's rules, with its counts and credits in registers.
+# The commonest steps of a small pool under nginx's rules, on all its servers at once.
 #
 # A sprint takes new arrivals for as long as nothing else happens and each is simply served. It
 # stops before any other step, which `run` then takes, so it changes no request's fate.
+#
+# Meanwhile the departures lie in a sheet with a column for each server, latest first. Counting the
+# times that are still to come gives the servers' requests, with no branch to mispredict.
 
 cdef enum:
     SPRINT_VECTORS = SMALL // WIDTH
-    SHORT_SPRINT = 8  # chosen: a shorter one does not pay, so as many plain steps follow it
+    SHEET = 256  # chosen: cells. With more, a pass over them costs as much as a plain step
+    SPARE_ROWS = 5  # chosen: beyond the fullest server's, so that the sheet seldom fills up
+    SHORT_SPRINT = 16  # chosen: a shorter one does not pay, so as many plain steps follow it
 
 
 cdef inline bint can_sprint(const Pool *p) noexcept nogil:
@@ -13,112 +18,179 @@ cdef inline bint can_sprint(const Pool *p) noexcept nogil:
     return smooth and p.size <= SMALL and p.patience_row < 0 and not p.first_cause
 
 
+cdef inline void enter(double *sheet, int64_t columns, int64_t rows, Entry entry) noexcept nogil:
+    cdef int64_t at
+    cdef double time = entry.time
+    for at from entry.tag <= at < rows * columns by columns:
+        sheet[at], time = later(sheet[at], time), min(sheet[at], time)
+
+
+cdef inline bint doomed(const Server *s, double latest) noexcept nogil:
+    """Whether it is down, or holds an attempt that will be lost. The sheet then shows the time of
+    the crash, and not when its places would fall free."""
+    return s.down or latest >= s.doom
+
+
 cdef int64_t sprint(Pool *p, const double *times, const double *work, int64_t size,
                     int64_t part) noexcept nogil:
     """Take at most `size` requests, up to LEDGER, and return how many."""
     cdef Ledger ledger
-    cdef int64_t i, taken
-    if p.ranking.padded == 8:
-        taken = sprint_on(p, times, work, size, &ledger, 8 // WIDTH)
+    cdef Server *s
+    cdef double sheet[SHEET]
+    cdef double horizon = min(first_time(&p.now.retries), p.clocks.nodes[1].time)
+    cdef int64_t k, at, taken, rows = 0, columns = p.ranking.padded
+    for k in range(p.size):
+        rows = max(rows, <int64_t> p.servers[k].held, p.servers[k].places)
+    if times[0] >= horizon or (rows + 1) * columns > SHEET:
+        return 0
+    rows = min(rows + SPARE_ROWS, SHEET // columns)
+    memset(sheet, 0, rows * columns * sizeof(double))
+    while p.now.taken:
+        at = lowest_bit(p.now.taken)
+        p.now.taken &= p.now.taken - 1
+        enter(sheet, columns, rows, Entry(p.now.slot_time[at], p.now.slot_server[at]))
+    for at in range(p.now.departures.size):
+        enter(sheet, columns, rows, p.now.departures.entries[at])
+    p.now.departures.size = 0
+
+    if columns == 8:  # with a constant number of vectors, they stay in registers
+        taken = sprint_on(p, times, work, size, part, horizon, &ledger, sheet, rows, 8 // WIDTH)
     else:
-        taken = sprint_on(p, times, work, size, &ledger, p.ranking.padded // WIDTH)
-    count_served(&p.tally, part, &ledger, taken, p.tally.busy + part * p.size)
+        taken = sprint_on(p, times, work, size, part, horizon, &ledger, sheet, rows,
+                          columns // WIDTH)
+    count_served(&p.tally, part, &ledger, taken)
     p.now.arrived += taken
-    for i in range(p.size):
-        rerank(p, i)
+
+    cdef double now = times[max(taken - 1, 0)]
+    for k in range(p.size):
+        s = p.servers + k
+        if not doomed(s, sheet[k]):
+            for at in range(s.places):  # in rising order, which makes a heap
+                p.places[s.first_place + s.places - 1 - at] = sheet[at * columns + k]
+        s.held, at = 0, k
+        rerank(p, k)
+        while at < rows * columns and sheet[at] > now:
+            hold(p, k, now, sheet[at])
+            at += columns
     return taken
 
 
+cdef inline vec sweep(double *column, int64_t rows, int64_t vectors, vec now,
+                      vec newest) noexcept nogil:
+    """Count the departures after `now` in one vector of columns, then enter the `newest`."""
+    cdef vec times, above = vsplat(INFINITY), held = vsplat(0)
+    cdef int64_t at
+    for at from 0 <= at < rows * vectors * WIDTH by vectors * WIDTH:
+        times = vload(column + at)
+        held = held + vkeep(vless(now, times), vsplat(1))
+        vstore(column + at, vmax(times, vmin(above, newest)))
+        above = times
+    return held
+
+
+cdef inline vec key_of(vec held, vec divisor, vec room) noexcept nogil:
+    return vmax(held / divisor, vkeep(vless_equal(room, held), vsplat(INFINITY)))
+
+
 cdef inline int64_t sprint_on(Pool *p, const double *times, const double *work, int64_t size,
-                              Ledger *ledger, int64_t vectors) noexcept nogil:
-    cdef vec held[SPRINT_VECTORS]
+                              int64_t part, double horizon, Ledger *ledger, double *sheet,
+                              int64_t rows, int64_t vectors) noexcept nogil:
+    """Each choice waits for the one before, so all else is kept off that chain. The newest
+    departure enters the sheet one step late, and the keys are ready with and without it. No
+    store's address depends on the choice: where speculative store bypass is disabled, as on many
+    servers, all later loads would wait for it."""
+    cdef vec newest[SPRINT_VECTORS]
+    cdef vec services[SPRINT_VECTORS]
+    cdef vec ends[SPRINT_VECTORS]
+    cdef vec busy[SPRINT_VECTORS]
     cdef vec credit[SPRINT_VECTORS]
     cdef vec key[SPRINT_VECTORS]
     cdef vec added[SPRINT_VECTORS]
     cdef vec score[SPRINT_VECTORS]
-    cdef double counts[SMALL]
+    cdef double held[SMALL]
     cdef double room[SMALL]
     cdef double divisor[SMALL]
-    cdef vec low, top, total
-    cdef mask tied
-    cdef Server *servers = p.servers
+    cdef double speed[SMALL]
+    cdef double weight[SMALL]
+    cdef double places[SMALL]
+    cdef double doom[SMALL]
+    cdef double starts[SMALL]
+    cdef double used[SMALL]
+    cdef double credits[SMALL]  # in units of 1 / SMALL, less the server's number, so that none tie
+    cdef vec low, top, total, older, now, free
+    cdef mask won[SPRINT_VECTORS]
+    cdef mask stays, tied
     cdef Server *s
-    cdef double *places
     cdef double *row
-    cdef const double *weights = p.ranking.weights
-    cdef double horizon = min(first_time(&p.now.retries), p.clocks.nodes[1].time)
-    cdef double now, start, service, end, last_end = p.now.last_end, timeout = p.timeout
-    cdef uint64_t taken = p.now.taken, due, winners
-    cdef int64_t i = 0, k, v, slot
-    # The departure that was booked last stays out of the table for one step, so that the search of
-    # the table need not wait for it.
-    cdef Entry newest = Entry(INFINITY, -1)
+    cdef double start, service, end, last_end = p.now.last_end, timeout = p.timeout, full = rows
+    cdef uint64_t winner
+    cdef int64_t i = 0, k, v, at, c, fewest = rows, most = 1
     for k in range(vectors * WIDTH):
-        counts[k], room[k], divisor[k] = 0, 0, INFINITY
+        room[k], divisor[k], speed[k], places[k] = 0, INFINITY, 1, 0
+        weight[k], credits[k] = SMALL * p.ranking.weights[k], SMALL * p.ranking.credits[k] - k
     for k in range(p.size):
-        counts[k], room[k] = servers[k].held, servers[k].room
+        s = p.servers + k
+        room[k], speed[k], places[k] = s.room, s.speed, s.places
+        doom[k] = 0 if doomed(s, sheet[k]) else s.doom
+        fewest, most = min(fewest, s.places), max(most, s.places)
         if p.kind == FEWEST_SMOOTH:
-            divisor[k] = servers[k].weight
+            divisor[k] = s.weight
     for v in range(vectors):
-        held[v], credit[v] = vload(&counts[v * WIDTH]), vload(p.ranking.credits + v * WIDTH)
+        newest[v], credit[v] = vsplat(0), vload(&credits[v * WIDTH])
+        ends[v], busy[v], won[v] = vsplat(0), vsplat(0), vless(vsplat(0), vsplat(0))
     while i < size and times[i] < horizon:
-        now = times[i]
-        due = due_slots(p, taken, now)
-        taken ^= due
-        while due:
-            k = p.now.slot_server[lowest_bit(due)]
-            due &= due - 1
-            for v in range(vectors):
-                held[v] = held[v] - unit(k, v)
-        if newest.time <= now:
-            for v in range(vectors):
-                held[v] = held[v] - unit(newest.tag, v)
-        elif newest.tag >= 0:
-            taken = file_departure(p, taken, newest)
-        newest = Entry(INFINITY, -1)
-        if taken == FULL_TABLE:
-            break
-
-        low = vsplat(INFINITY)
+        now, low = vsplat(times[i]), vsplat(INFINITY)
         for v in range(vectors):
-            key[v] = vmax(held[v] / vload(&divisor[v * WIDTH]),
-                          vkeep(vless_equal(vload(&room[v * WIDTH]), held[v]), vsplat(INFINITY)))
+            at = v * WIDTH
+            older = sweep(sheet + at, rows, vectors, now, newest[v])
+            stays, newest[v] = vboth(won[v], vless(now, ends[v])), vsplat(0)
+            vstore(&held[at], older + vkeep(stays, vsplat(1)))
+            key[v] = vselect(stays,
+                             key_of(older + vsplat(1), vload(&divisor[at]), vload(&room[at])),
+                             key_of(older, vload(&divisor[at]), vload(&room[at])))
             low = vmin(low, key[v]) if v else key[v]
+            # Of c places, the first falls free at the c-th latest departure.
+            free = vload(sheet + (fewest - 1) * vectors * WIDTH + at)
+            for c in range(fewest, most):
+                free = vselect(vless(vsplat(c), vload(&places[at])),
+                               vload(sheet + c * vectors * WIDTH + at), free)
+            vstore(&starts[at], vmax(now, free))
+            services[v] = vsplat(work[i]) / vload(&speed[at])
+            ends[v] = vmax(now, free) + services[v]
         low, top, total = least_lane(low), vsplat(-INFINITY), vsplat(0)
         if lane(low, 0) == INFINITY:
             break
         for v in range(vectors):
             tied = vequal(key[v], low)
-            added[v] = vkeep(tied, vload(weights + v * WIDTH))
-            score[v] = vselect(tied, credit[v] + vload(weights + v * WIDTH), vsplat(-INFINITY))
+            added[v] = vkeep(tied, vload(&weight[v * WIDTH]))
+            score[v] = vselect(tied, credit[v] + vload(&weight[v * WIDTH]), vsplat(-INFINITY))
             top = vmax(top, score[v]) if v else score[v]
             total = total + added[v] if v else added[v]
-        top, total, winners = most_lane(top), sum_lanes(total), 0
+        top, total, winner = most_lane(top), sum_lanes(total), 0
         for v in range(vectors):
-            winners |= lane_bits(vequal(score[v], top)) << (v * WIDTH)
-        k = lowest_bit(winners)
+            winner |= lane_bits(vequal(score[v], top)) << (v * WIDTH)
+        k = lowest_bit(winner)
 
-        s = servers + k
-        places = p.places + s.first_place
-        start, service = later(now, places[0]), work[i] / s.speed
+        start, service = starts[k], work[i] / speed[k]
         end = start + service
-        if s.down or end > min(now + timeout, s.doom):
+        if held[k] >= full or end >= doom[k] or end > times[i] + timeout:
             break
         for v in range(vectors):
-            held[v] = held[v] + unit(k, v)
-            credit[v] = credit[v] + added[v] - total * unit(k, v)
-        occupy(places, s.places, end)
-        newest, last_end = Entry(end, k), later(last_end, end)
-        ledger.wait[i], ledger.service[i], ledger.owner[i] = start - now, service, k
+            won[v] = vequal(score[v], top)
+            newest[v], busy[v] = vkeep(won[v], ends[v]), busy[v] + vkeep(won[v], services[v])
+            credit[v] = credit[v] + added[v] - vkeep(won[v], total)
+        last_end = later(last_end, end)
+        ledger.wait[i], ledger.service[i] = start - times[i], service
         if p.journal != NULL:
             row = p.journal + JOURNAL * (p.now.arrived + i)
-            write_row(row, start, end, (start - now) + service, k, 1, SERVED)
+            write_row(row, start, end, ledger.wait[i] + service, k, 1, SERVED)
         i += 1
-    p.now.taken = taken if newest.tag < 0 else file_departure(p, taken, newest)
     p.now.last_end = last_end
     for v in range(vectors):
-        vstore(&counts[v * WIDTH], held[v])
-        vstore(p.ranking.credits + v * WIDTH, credit[v])
+        sweep(sheet + v * WIDTH, rows, vectors, vsplat(0), newest[v])
+        vstore(&credits[v * WIDTH], credit[v])
+        vstore(&used[v * WIDTH], busy[v])
     for k in range(p.size):
-        servers[k].held = counts[k]
+        p.tally.busy[part * p.size + k] += used[k]
+        p.ranking.credits[k] = (credits[k] + k) / SMALL
     return i

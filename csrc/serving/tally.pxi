@@ -36,7 +36,6 @@ ctypedef struct Tally:
 ctypedef struct Ledger:
     double wait[LEDGER]
     double service[LEDGER]
-    int64_t owner[LEDGER]  # the index under which its service counts as busy time
 
 
 cdef inline void *address(array) except? NULL:
@@ -79,8 +78,7 @@ cdef inline void count_details(const Tally *t, int64_t part, double latency, int
         coarse[COARSE_CELLS + (wait_cell >> COARSE_BITS)] += 1
 
 
-cdef void count_served(const Tally *t, int64_t part, Ledger *ledger, int64_t size,
-                       double *busy) noexcept nogil:
+cdef void count_served(const Tally *t, int64_t part, Ledger *ledger, int64_t size) noexcept nogil:
     cdef int64_t cells[LEDGER]
     cdef int64_t wait_cells[LEDGER]
     cdef vec waits[SUM_VECTORS]
@@ -108,7 +106,6 @@ cdef void count_served(const Tally *t, int64_t part, Ledger *ledger, int64_t siz
     for i in range(size):
         latency_counts[cells[i]] += 1
         wait_counts[wait_cells[i]] += 1
-        busy[ledger.owner[i]] += ledger.service[i]
     if t.marks != NULL or t.blocks != NULL:
         for i in range(size):
             count_details(t, part, ledger.wait[i] + ledger.service[i], cells[i], wait_cells[i])

@@ -26,23 +26,26 @@ POLICIES = {
 }
 
 
-def random_case(name, seed):
-    """Every third has its times on a grid, where many events fall at one instant."""
+def random_case(name, seed, sprints=False):
+    """Every third has its times on a grid, where many events fall at one instant.
+
+    With `sprints`, it is one of the pools that csrc/serving/sprint.pxi takes.
+    """
     rng = np.random.default_rng([seed, list(POLICIES).index(name)])
     central, on_grid = name == "central", seed % 3 == 0
 
     def maybe(value, otherwise, chance=0.5):
         return value if rng.random() < chance else otherwise
 
-    size = int(rng.choice([1, 2, 3, 5, 8, 12, 40, 70]))
-    equal, shares = rng.random() < 0.3, not (central or on_grid) and rng.random() < 0.5
+    size = int(rng.choice([1, 3, 8, 9, 20] if sprints else [1, 2, 3, 5, 8, 12, 40, 70]))
+    equal, shares = rng.random() < 0.3, not (central or on_grid or sprints) and rng.random() < 0.5
     servers = [
         serving.Server(
             speed=1 if equal else rng.choice([0.5, 1, 2, 4]),
             concurrency=maybe(1, int(rng.integers(2, 6))),
             queue=math.inf if central else maybe(math.inf, int(rng.integers(4))),
             sharing=shares and rng.random() < 0.7,
-            mtbf=maybe(math.inf, rng.uniform(3, 30)),
+            mtbf=maybe(math.inf, rng.uniform(3, 30) * (1 + 9 * sprints)),
             repair=maybe(maybe(0, 1.3), Exponential(2)),
         )
         for _ in range(size)
@@ -54,11 +57,11 @@ def random_case(name, seed):
         times, work = np.round(4 * times) / 4, np.round(2 * work) / 2
     groups = [rng.choice(size, rng.integers(size) + 1) for _ in range(rng.integers(3))]
     # The kernel's work left omits requests that will run out of patience; a queue can't know that.
-    foresees = name in ("least work", "rule")
+    patient = sprints or name in ("least work", "rule")
     system = serving.System(
         Requests(times, work),
         servers,
-        patience=maybe(math.inf, maybe(rng.choice([0, 0.5, 2]), Exponential(2)), 0.5 + foresees),
+        patience=maybe(math.inf, maybe(rng.choice([0, 0.5, 2]), Exponential(2)), 0.5 + patient),
         timeout=maybe(math.inf, rng.choice([1, 2, 4])),
         retries=int(rng.integers(4)),
         backoff=maybe(0, 0.25),
@@ -69,22 +72,31 @@ def random_case(name, seed):
     return system, POLICIES[name](rng, weights)
 
 
+def outcomes_as_in_the_plain_simulator(system, policy, seed):
+    found = serving.replay(system, policy, rng=seed)
+    start, end, latency, server, attempts, outcome = zip(
+        *Simulator(system, policy, seed).play(), strict=True
+    )
+    assert found.outcome.tolist() == list(outcome), seed
+    assert found.server.tolist() == list(server), seed
+    assert found.attempts.tolist() == list(attempts), seed
+    times = found[["start", "end", "latency"]].to_numpy().T
+    np.testing.assert_allclose(times, [start, end, latency], 1e-9, 1e-9, err_msg=f"{seed}")
+    return set(outcome)
+
+
 @pytest.mark.parametrize("name", POLICIES)
 def test_each_request_ends_as_in_the_plain_simulator(name):
     seen = set()
     for seed in range(15):
-        system, policy = random_case(name, seed)
-        found = serving.replay(system, policy, rng=seed)
-        start, end, latency, server, attempts, outcome = zip(
-            *Simulator(system, policy, seed).play(), strict=True
-        )
-        assert found.outcome.tolist() == list(outcome), seed
-        assert found.server.tolist() == list(server), seed
-        assert found.attempts.tolist() == list(attempts), seed
-        times = found[["start", "end", "latency"]].to_numpy().T
-        np.testing.assert_allclose(times, [start, end, latency], 1e-9, 1e-9, err_msg=f"{seed}")
-        seen |= set(outcome)
+        seen |= outcomes_as_in_the_plain_simulator(*random_case(name, seed), seed)
     assert len(seen) == 5 - (name in ("least work", "rule"))
+
+
+@pytest.mark.parametrize("name", ["round robin", "nginx"])
+def test_sprints_change_no_request(name):
+    for seed in range(15, 35):
+        outcomes_as_in_the_plain_simulator(*random_case(name, seed, sprints=True), seed)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -1,6 +1,6 @@
 """Histograms and sums. csrc/serving/tally.pxi fills them and describes the cells."""
 
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict, TypeVar, cast
 
 import numpy as np
 
@@ -12,12 +12,13 @@ from qcore.serving._system import System
 # Replicas are added up into so many rows, whose scatter gives the error bars. Chosen: Student's
 # interval is then 4% wider than the normal one, and more rows would need more warm-ups.
 ROWS = 32
-LATENCY, WAIT, ATOMS = range(3)  # the layers of `Totals.cells`
+LATENCY, WAIT, ATOMS = range(3)  # the layers of `Totals.cells`; the last if the grid has marks
 _SHIFT = 52 - int(events.CELL_BITS)
 _FINE = 1 << int(events.COARSE_BITS)  # cells in a coarse one
 _COARSE = int(events.CELLS) // _FINE
 _BELOW = 2.0**-24  # chosen: the cells' 64 octaves begin at this share of the mean service time
 _MOST_ATOMS = 2**18  # chosen: the likeliest service times that are looked at
+_Counts = TypeVar("_Counts", Floats, Ints)
 
 
 class Grid(NamedTuple):
@@ -85,10 +86,9 @@ def totals_of(tally: Tally, replica: int, *, crashes: int = 0, cold: bool = Fals
     fine = tally["cells"].reshape(2, _COARSE, _FINE)
     coarse = np.einsum("ijk->ij", fine)
     kept = np.flatnonzero(coarse.any(axis=0))
-    cells = np.zeros((3, len(kept), _FINE), np.int64)
-    cells[:ATOMS] = fine[:, kept]
+    cells = fine.take(kept, axis=1)
     if len(tally["atoms"]):
-        cells[ATOMS] = tally["atoms"].reshape(_COARSE, _FINE)[kept]
+        cells = np.concatenate([cells, tally["atoms"].reshape(1, _COARSE, _FINE)[:, kept]])
 
     def in_row(values: Floats | Ints) -> Floats:
         rows = np.zeros((ROWS, *values.shape))
@@ -127,16 +127,25 @@ def requests_in(sums: Floats) -> Floats:
 def merge(first: Totals | None, second: Totals) -> Totals:
     if first is None:
         return second
-    kept = np.union1d(first["kept"], second["kept"])
+    kept = np.flatnonzero(np.bincount(np.append(first["kept"], second["kept"])))
     here, there = np.searchsorted(kept, first["kept"]), np.searchsorted(kept, second["kept"])
-    cells = np.zeros((3, len(kept), _FINE), np.int64)
-    cells[:, here] = first["cells"]
-    cells[:, there] += second["cells"]
+
+    def widened(counts: _Counts, axis: int) -> _Counts:
+        """A copy of the first's counts, with room for all the kept cells."""
+        if len(here) == len(kept):
+            return counts.copy()
+        wide = np.zeros((*counts.shape[:axis], len(kept), *counts.shape[axis + 1 :]), counts.dtype)
+        wide[(slice(None),) * axis + (here,)] = counts
+        return cast(_Counts, wide)
+
+    cells = widened(first["cells"], 1)
+    for layer, counts in zip(cells, second["cells"], strict=True):
+        layer[there] += counts
 
     def added(one: Table, other: Table) -> Table:
-        coarse = np.zeros((len(one["coarse"]), 2, len(kept)))
-        coarse[..., here] = one["coarse"]
-        coarse[..., there] += other["coarse"]
+        coarse = widened(one["coarse"], 2)
+        for row in np.flatnonzero(other["sums"][:, events.SERVED]):  # mostly one replica's
+            coarse[row][:, there] += other["coarse"][row]
         return {
             "coarse": coarse,
             "sums": one["sums"] + other["sums"],
