@@ -43,7 +43,7 @@ class FlowNetwork(SampledProblem):
     gamma: Floats
     capacity: Floats | None
     _supply: Supplies | Floats  # laws, or the observed rows
-    _availability: Floats | Bools  # a probability a node, or the observed rows
+    _availability: Floats | Bools  # a probability per node, or the observed rows
     _source: Source
 
     def __init__(

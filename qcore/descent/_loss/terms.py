@@ -52,7 +52,7 @@ class Terms:
         narrow, wide = self._sorted
         if wide is self._whole:
             return wide
-        own = self._traced(sorted({term for j in variables for term in narrow[j]}))
+        own = self._part(sorted({term for j in variables for term in narrow[j]}), variables)
         return own if wide is None else _Sum(own, wide)
 
     @cached_property
@@ -81,15 +81,22 @@ class Terms:
                 bits ^= 1 << (bits.bit_length() - 1)
         if any(graph.depends[term] & ON_ROW for term in wide):
             return narrow, self._whole
-        return narrow, self._traced(wide) if wide else None
+        return narrow, self._part(wide) if wide else None
 
-    def _traced(self, terms: list[int]) -> Traced:
-        """It shares the graph, and takes from it only what its terms need."""
-        whole, output = self._whole, self._graph.fold(Op.ADD, terms or [ZERO])
-        return Traced(
-            whole.name, self._graph, [output], whole.inputs, whole.columns,
-            digest="", kinks=whole.kinks,
-        )  # fmt: skip
+    def _part(self, terms: list[int], variables: Sequence[int] = ()) -> Function:
+        """The sum of some terms, on a graph of just the variables and columns that they read."""
+        whole, graph, small = self._whole, self._graph, Graph()
+        output = graph.fold(Op.ADD, terms or [ZERO])
+        nodes = [graph.nodes[node] for node in graph.needed([output])]
+        read = sorted({*variables, *(a for op, a, _, _ in nodes if op == Op.INPUT)})
+        columns = [a for op, a, _, _ in nodes if op == Op.COLUMN] or [0]
+        first, width = min(columns), max(columns) + 1 - min(columns)
+        point = [ZERO] * whole.inputs
+        for j, node in zip(read, small.inputs(len(read)), strict=True):
+            point[j] = node
+        outputs = small.replay(graph, [output], point, [ZERO] * first + small.columns(width))
+        traced = Traced(whole.name, small, outputs, len(read), width, digest="", kinks=whole.kinks)
+        return _Part(traced, whole.inputs, read, slice(first, first + width))
 
 
 class Undivided(Terms):
@@ -141,6 +148,46 @@ def _inputs_read(graph: Graph, outputs: list[int]) -> dict[int, int]:
     return reads
 
 
+class _Part(Function):
+    """A function of the variables `read` and of a run of columns, seen as one of them all."""
+
+    def __init__(self, function: Function, inputs: int, read: list[int], columns: slice) -> None:
+        self._function, self.inputs, self._columns = function, inputs, columns
+        self._read, self._local = np.array(read), {j: k for k, j in enumerate(read)}
+
+    def program(self, order: int = 0, variables: Variables = None, *, one: bool = False) -> Program:
+        local, places, size = self._layout(order, variables)
+        program = self._function.program(order, local)
+
+        def over(rows: Floats) -> Callable[[Floats], Floats]:
+            mean = program.over(rows[:, self._columns])
+            return lambda point: _scattered(mean(point[self._read]), places, size)
+
+        return _Means(over)
+
+    def each(
+        self, point: Floats, rows: Floats, order: int = 0, variables: Variables = None
+    ) -> Floats:
+        local, places, size = self._layout(order, variables)
+        values = self._function.each(point[self._read], rows[:, self._columns], order, local)
+        return _scattered(values, places, size)
+
+    def _layout(self, order: int, variables: Variables) -> tuple[list[int], list[int], int]:
+        """Its own variables among those wanted, their outputs' places, and the count of outputs."""
+        count = self.inputs if variables is None else len(variables)
+        wanted = ((j, j) for j in self._local) if variables is None else enumerate(variables)
+        local = {at: self._local[j] for at, j in wanted if j in self._local}
+        slopes = [1 + at for at in local if order > 0]
+        bends = [1 + count * (1 + i) + j for i in local for j in local] if order > 1 else []
+        return list(local.values()), [0, *slopes, *bends], sum(count**k for k in range(order + 1))
+
+
+def _scattered(values: Floats, places: list[int], size: int) -> Floats:
+    out = np.zeros((*values.shape[:-1], size))
+    out[..., places] = values
+    return out
+
+
 class _Sum(Function):
     """A function, plus one that is free of the noise."""
 
@@ -148,19 +195,23 @@ class _Sum(Function):
         self._noisy, self._fixed = noisy, fixed
 
     def program(self, order: int = 0, variables: Variables = None, *, one: bool = False) -> Program:
-        return _SumProgram(*(f.program(order, variables) for f in (self._noisy, self._fixed)))
+        def over(rows: Floats) -> Callable[[Floats], Floats]:
+            noisy = self._noisy.program(order, variables).over(rows)
+            fixed = self._fixed.program(order, variables).over(rows[:1])
+            return lambda point: np.add(noisy(point), fixed(point))
+
+        return _Means(over)
 
     def each(
         self, point: Floats, rows: Floats, order: int = 0, variables: Variables = None
     ) -> Floats:
-        fixed = self._fixed.program(order, variables)(point)
+        fixed = self._fixed.program(order, variables).over(rows[:1])(point)
         return self._noisy.each(point, rows, order, variables) + fixed
 
 
-class _SumProgram(Program):
-    def __init__(self, noisy: Program, fixed: Program) -> None:
-        self._noisy, self._fixed = noisy, fixed
+class _Means(Program):
+    def __init__(self, over: Callable[[Floats], Callable[[Floats], Floats]]) -> None:
+        self._over = over
 
     def over(self, rows: Floats) -> Callable[[Floats], Floats]:
-        noisy, fixed = self._noisy.over(rows), self._fixed.over(rows[:1])
-        return lambda point: np.add(noisy(point), fixed(point))
+        return self._over(rows)

@@ -15,7 +15,7 @@ _MAX_STEPS = 2**40  # chosen: no run takes more, so a schedule that needs them h
 
 
 class Schedule:
-    """`steps` sample sizes that never fall, and end at `last`. None adds one sample a step."""
+    """`steps` sample sizes that never fall, and end at `last`. None adds one sample per step."""
 
     def __init__(self, given: Any, samples: int) -> None:
         self._function, self._listed, self._samples = None, None, samples

@@ -56,7 +56,7 @@ def _read_edges(edges: Any, nodes: Iterable[Hashable] | None, size: int) -> tupl
     if not (isinstance(edges, np.ndarray) and edges.dtype.kind in "iuf"):
         edges = _pairs(edges)
     elif edges.ndim != 2 or edges.shape[1] != 2:
-        raise ValueError(f"edges must have one row (tail, head) an edge, not shape {edges.shape}")
+        raise ValueError(f"edges must have one row (tail, head) per edge, not shape {edges.shape}")
     if not 0 < len(edges) <= MAX_EDGES:
         raise ValueError(f"edges must hold from 1 to {MAX_EDGES:,} edges, not {len(edges):,}")
     names: Names

@@ -77,7 +77,7 @@ class Supplies:
         return list(map(_sampler, self.groups))
 
     def draw(self, rng: np.random.Generator, rows: int) -> Floats:
-        """One sample a row."""
+        """One sample per row."""
         if len(self.groups) == 1 and len(self.groups[0][1]) == len(self.mean):
             return _checked(self._samplers[0](rng, (rows, len(self.mean))))
         out = np.tile(self.mean, (rows, 1))
@@ -139,7 +139,7 @@ def parameter_length(supply: Any) -> int:
         shape = np.broadcast_shapes(*map(np.shape, [*supply.args, *supply.kwds.values()]))
         (length,) = shape or (0,)
     except ValueError:
-        raise ValueError("supply's parameters must be numbers or have one entry a node") from None
+        raise ValueError("supply's parameters must be numbers or have one entry per node") from None
     return int(length)
 
 
@@ -150,7 +150,7 @@ def _entries(supply: Any, size: int) -> Any:
             f"supply must give a number or a law for each node, not {check.show(supply)}"
         )
     if len(supply) != size:
-        raise ValueError(f"supply must have {size} entries, one a node, not {len(supply)}")
+        raise ValueError(f"supply must have {size} entries, one per node, not {len(supply)}")
     plain = isinstance(supply, np.ndarray) or set(map(type, supply)) <= {int, float, np.float64}
     return supply if plain else None
 

@@ -40,7 +40,7 @@ class _Direction(NamedTuple):
 
 
 class Arcs:
-    """The split network, and an iterate: `flow` and `reduced` cost an arc, `potential` a node."""
+    """The split network, and an iterate: `flow` and `reduced` cost by arc, `potential` by node."""
 
     def __init__(self, start: Point, highest_toll: float) -> None:
         dual = self.dual = start.dual
