@@ -1,5 +1,6 @@
 """SciPy's laws of every kind, and the tables that the kernels draw the continuous ones from."""
 
+import copy
 import math
 import pickle
 
@@ -208,6 +209,15 @@ def test_newer_classes_are_checked_and_told_apart():
         as_law(stats.Normal, "law")
     one, same, other = (routing.System(stats.Uniform(a=0, b=b), [2], 0.1) for b in (3, 3.0, 3.0001))
     assert one == same == pickle.loads(pickle.dumps(one)) != other
+
+
+@newer
+def test_a_normal_law_keeps_its_parameters_in_a_pickle():
+    cut = stats.truncate(stats.Normal(mu=90, sigma=3), lb=0)
+    system = routing.System(cut, [stats.Mixture([2 * cut, stats.Uniform(a=0, b=40)])], 0.1)
+    for again in pickle.loads(pickle.dumps(system)), copy.deepcopy(system):
+        assert (again.arrivals.mean, again.service[0].mean) == pytest.approx((90, 100))
+        assert again == system
 
 
 def kde_below(kde):

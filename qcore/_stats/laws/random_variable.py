@@ -1,8 +1,10 @@
 """SciPy's newer classes: `Normal`, `Mixture`, those of `make_distribution`, and transforms."""
 
+import copyreg
 import math
 from contextlib import suppress
 from functools import cached_property, partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,7 @@ class RandomVariable(ForeignLaw):
                 f"{name} must be a law with its parameters, such as stats.Normal(mu=5, sigma=1), "
                 "not a class of laws"
             )
+        _mend_pickling()
         parts = [RandomVariable(part, name) for part in getattr(variable, "components", ())]
         self._set(variable=variable, _parts=parts)
         with np.errstate(all="ignore"), muted():
@@ -82,9 +85,10 @@ class RandomVariable(ForeignLaw):
         return np.asarray(self.variable.pmf(x) if self._discrete else self.variable.pdf(x))
 
     def _never_negative(self, name: str) -> Law:
+        law = "component" if self._parts else "law"  # SciPy can't truncate a mixture
         raise ValueError(
             f"{name} must never be negative, but {self!r} can be: "
-            "stats.truncate(law, lb=0) cuts that part off"
+            f"stats.truncate({law}, lb=0) cuts that part off"
         )
 
     @cached_property
@@ -118,3 +122,14 @@ class RandomVariable(ForeignLaw):
 
     def __repr__(self) -> str:
         return " ".join(str(self.variable).split())
+
+
+def _mend_pickling() -> None:
+    """In SciPy 1.17, every pickled `Normal` loads as a standard one, and Dask would draw from that.
+
+    The cause is that `Normal.__new__` makes a standard law when given no arguments. Protocol 1
+    rebuilds an object without it. A registration also reaches a `Normal` inside another law.
+    """
+    from scipy import stats
+
+    copyreg.pickle(stats.Normal, methodcaller("__reduce_ex__", 1))
