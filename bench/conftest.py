@@ -152,5 +152,5 @@ def pytest_terminal_summary(terminalreporter):
             terminalreporter.write_line("not measured: {missing}: {reason}".format(**figure))
         elif "seconds" in figure:
             terminalreporter.write_line(
-                "{table}: {case}: {contender}: {seconds:.3g} s a {unit}".format(**figure)
+                "{table}: {case}: {contender}: {seconds:.3g} s per {unit}".format(**figure)
             )

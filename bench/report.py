@@ -15,7 +15,8 @@ from matplotlib.figure import Figure
 import qcore
 
 ROOT = Path(__file__).parents[1]
-PEERS = ["numba", "jax", "cvxpy", "simpy", "ciw", "cimba", "rebop", "noisyopt", "pandas"]
+PEERS = ["numba", "jax", "cvxpy", "simpy", "ciw", "cimba", "rebop", "noisyopt"]
+PEERS += ["pandas", "polars", "duckdb"]
 PEER_NAMES = re.compile("|".join([*PEERS, "numpy", "scipy"]), re.I)
 # A table is named "section: title". The sections are the headings of bench/notes.md.
 CHARTED = re.compile(
@@ -98,15 +99,16 @@ def chart(tables, path):
 
 @functools.cache
 def processor():
-    """Its name, and its design as GCC knows it: a virtual machine's name leaves the design out."""
+    """Its name, family and model: on a virtual machine, the name alone leaves the design out."""
+    command = "LC_ALL=C lscpu || sysctl machdep.cpu"
+    said = subprocess.run(command, shell=True, capture_output=True, text=True).stdout
 
-    def find(pattern, command):
-        said = subprocess.run(command, shell=True, capture_output=True, text=True).stdout
-        return found[1].strip() if (found := re.search(pattern, said)) else ""
+    def find(label):
+        return found[1].strip() if (found := re.search(f"{label}:(.*)", said)) else ""
 
-    name = find(r"(?:Model name|brand_string):(.*)", "LC_ALL=C lscpu || sysctl machdep.cpu")
-    design = find(r"-march= +\t*(\S+)", "gcc -march=native -Q --help=target")
-    return (name or platform.machine()) + (f" ({design})" if design else "")
+    name = find("(?:Model name|brand_string)") or platform.machine()
+    family, model = find("CPU family"), find("Model")
+    return f"{name} (family {family}, model {model})" if family and model else name
 
 
 def machine():
