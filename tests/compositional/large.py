@@ -129,6 +129,21 @@ def servers(n):
     return Case(problem, lambda x: cost(x) - cost(best), price * np.sum(loads**2 / (best - loads)))
 
 
+def cvar(n, tail=0.05):
+    """The split of a job with the least CVaR, where only the rows in the tail have a gradient."""
+    scales, factor = np.linspace(1, 3, n), stats.norm.pdf(stats.norm.isf(tail)) / tail
+    least = np.sum(scales**-2) ** -0.5  # standard deviation
+    problem = Problem(
+        lambda x, xi: np.maximum((scales * xi) @ x[:n] - x[n], 0), lambda x, y: x[n] + y / tail,
+        [stats.norm()] * n, qcore.Product(qcore.Simplex(n), qcore.Box(-5, 5)),
+    )  # fmt: skip
+    return Case(
+        problem,
+        lambda x: factor * (np.linalg.norm(scales * x[:n]) - least),
+        n * least / (2 * factor * tail),
+    )
+
+
 def queues(n):
     """Copies of parallel_mg1's three queues, with a random constraint each and a common budget."""
     problem = examples.parallel_mg1(queues=n // 3 * 3)

@@ -75,12 +75,12 @@ def test_faults_are_named(message):
     assert message in best.message
 
 
-def test_a_buffer_with_too_few_rows_is_no_success(monkeypatch, small_buffer):
-    monkeypatch.setattr(search, "_MOST_NUMBERS", 250 * N)
-    problem, gap, limit = large.regression(N)
-    best = minimize(problem, samples=4000, rng=1)
-    assert gap(best.x) > 100 * limit / 4000
-    assert "too few" in best.message
+def test_where_few_rows_carry_the_gradient_all_are_passed_over(small_buffer):
+    problem, gap, limit = large.cvar(N, tail=0.25)
+    best = minimize(problem, samples=10_000, rng=1)
+    assert best.success
+    assert list(best.history["spent"]) == [0, 8 * (N + 1), 10_000]
+    assert gap(best.x) < 1.5 * limit / 10_000
 
 
 def test_variables_far_below_their_start():

@@ -8,7 +8,7 @@ gap that sampling leaves anyway.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
@@ -50,6 +50,7 @@ class Progress(TypedDict):
     rounds: int
     trouble: str
     done: bool
+    thin: NotRequired[bool]  # whether it gave up because too few rows carry the gradient
 
 
 class _Survey(NamedTuple):
@@ -154,10 +155,7 @@ class Lagrangian:
         scales, slopes = self._equilibrated(x, here, gradient, weights)
         # Half the difference of two half-samples is like the error of the whole. A gradient's
         # error e costs about e . move / 2, for the move of x that it causes.
-        halves, share = (
-            [(half, half(x)) for half in self._halves],
-            len(model.inner.rows) / model.inner.seen,
-        )
+        halves, share = [(half, half(x)) for half in self._halves], model.inner.share
         errors = np.subtract(*(at.results for _, at in halves))[1:] * np.sqrt(share) / 2
         error = np.nan_to_num(
             np.subtract(*(half.gradient(at, weights) for half, at in halves)), posinf=0, neginf=0

@@ -1,4 +1,8 @@
-"""The default search for large problems: a solution on the buffer, then stages that double it."""
+"""The default search for large problems: a solution on the buffer, then stages that double it.
+
+Where few rows carry the gradient, as in the tail of a CVaR, a buffer knows too little of the
+curvature to be corrected. Every step then passes over all the rows.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -22,9 +26,9 @@ from qcore.compositional._sample_average.solve import Trouble
 # A buffer's curvature errs by up to 2 sqrt(variables / rows) where every row touches every
 # variable, and the stages converge only while that is below 1. Chosen: twice the rows for that.
 _ROWS_A_VARIABLE = 8
+_LEAST_EFFECTIVE = 3.5  # rows a variable; fitted on CVaR and least squares in tests/compositional
 _MOST_NUMBERS = 2**25  # 256 MB
 _NUDGE = 1e-3  # of a variable's size, away from a saddle at x0; chosen
-_DIVERGENCE = 2  # chosen: moves should shrink by sqrt(2) a stage, not grow to twice the first
 
 
 class GradientSearch:
@@ -49,22 +53,21 @@ class GradientSearch:
         problem, evidence = self.problem, Evidence.of(self.problem, self.samples, session.seed)
         xis = self._buffer(evidence.xis.search, problem._inner)
         zetas = self._buffer(evidence.zetas.search, problem._outer) if evidence.zetas else None
-        model, steps, answers = GradientModel(problem, xis, zetas), 0, []
+        first, steps = GradientModel(problem, xis, zetas), 0
 
         def so_far() -> Result:
             return recorder.result(nit=steps, method="auto", x_stderr=None)
 
-        recorder.add(0, model(problem.x0).results[0], x=problem.x0)
-        for found in self._stages(session, model, evidence):
+        recorder.add(0, first(problem.x0).results[0], x=problem.x0)
+        for model, found in self._stages(session, first, evidence):
             steps += found["steps"]
-            answers.append(found["x"])
             recorder.add(model.inner.seen, found["fun"], x=found["x"])
             if recorder.notify(so_far):
                 break
         result, seen = so_far(), model.inner.seen
         evidence = evidence.cut_short(seen) if recorder.stopped else evidence
         check = FinalCheck.held_out(session, problem, result.x, evidence, seen)
-        fault = Trouble(found["trouble"]).explained(steps) or self._diverged(answers, len(xis))
+        fault = Trouble(found["trouble"]).explained(steps)
         return check.conclude(problem, result, fault, "solved the sample-average problem")
 
     def fault(self, x: Floats, seed: int) -> str:
@@ -76,24 +79,38 @@ class GradientSearch:
 
     def _stages(
         self, session: Session, model: GradientModel, evidence: Evidence
-    ) -> Iterator[Progress]:
-        solver, buffered = Lagrangian(model), model.inner.seen
+    ) -> Iterator[tuple[GradientModel, Progress]]:
+        buffered, xis, counted = model.inner.seen, evidence.xis.search, 0
 
         def advance(state: Progress) -> float:
-            solver.advance(state, warm=model.inner.seen > buffered)
-            return buffered if state["done"] and model.inner.seen == buffered else 0
+            solver.advance(state, warm=model.inner.seen == counted)
+            if model.inner.seen == buffered < xis.size and self._is_thin(model, state):
+                state.update({"thin": True, "done": True, "trouble": ""})
+            return model.inner.seen - counted if state["done"] else 0
 
         first = partial(start, self._start(model), np.zeros(len(self.problem._equal)))
-        levels = list(zip(evidence.searched, (model.inner, model.outer), strict=False))
         while True:
+            solver = Lagrangian(model)
             *_, found = session.iterate(first, advance, key=("gradients", model.inner.seen))
-            yield found
+            yield model, found
+            first = partial(start, found["x"], found["multipliers"], found["patience"])
+            if found.get("thin"):
+                model, counted = model.unbuffered(xis), buffered
+                continue
+            levels = list(zip(evidence.searched, (model.inner, model.outer), strict=False))
             if found["trouble"] or all(level.seen == supply.size for supply, level in levels):
                 return
             more = [supply._replace(size=min(2 * lv.seen, supply.size)) for supply, lv in levels]
             with np.errstate(all="ignore"):
                 model.absorb(session, found["x"], np.r_[1, found["multipliers"]], *more)
-            first = partial(start, found["x"], found["multipliers"], found["patience"])
+            counted = model.inner.seen  # the session has counted the rows that it absorbed
+
+    def _is_thin(self, model: GradientModel, state: Progress) -> bool:
+        if self.problem._inner.separable or state["trouble"] == Trouble.NOT_FINITE:
+            return False
+        with np.errstate(all="ignore"):
+            rows = model.effective_rows(state["x"], np.r_[1, state["multipliers"]])
+        return rows < _LEAST_EFFECTIVE * len(state["x"])
 
     def _start(self, model: GradientModel) -> Floats:
         x0, region = self.problem.x0, self.problem._region
@@ -103,14 +120,3 @@ class GradientSearch:
         )
         nudged = region.domain._project(x0 + inward)
         return nudged if np.isfinite(model(nudged).results).all() else x0
-
-    def _diverged(self, answers: list[Floats], buffered: int) -> str:
-        if len(answers) < 3 or buffered >= _ROWS_A_VARIABLE * len(answers[0]):
-            return ""
-        moves = abs(np.diff(answers, axis=0))
-        if np.mean(moves[1:].max(axis=0) > _DIVERGENCE * moves[0]) > 0.5:
-            return (
-                f"the answer moved ever farther as rows were added, since the {buffered:,} that "
-                "fit in memory are too few for so many variables; try method='adaptive'"
-            )
-        return ""
