@@ -82,6 +82,15 @@ def test_a_heavy_tail_that_the_model_caps_gets_none():
     assert minimize(problem, rng=1).x[0] == pytest.approx(1 + math.log(9), rel=0.02)
 
 
+@pytest.mark.parametrize("tail", [0.01, 1e-4])
+def test_a_quantile_with_few_rows_beyond_it_gets_a_warning(tail):
+    problem = Problem(
+        lambda x, xi: np.maximum(xi - x, 0), lambda x, y: x + y / tail, [stats.expon()], x0=1
+    )
+    with pytest.warns(UserWarning, match="a few rare rows, under 10"):
+        minimize(problem, samples=500, rng=1)
+
+
 def cost(speed, work):
     return speed + 20 * work / (speed - work)
 

@@ -144,7 +144,7 @@ def _require_same(name: str, same: bool) -> None:
     if not same:
         raise ValueError(
             f"{name} must give the same result for the same arguments; "
-            "let its random numbers come in through noise="
+            "let its random numbers come in as an argument (noise=, or the u of a Rule)"
         )
 
 
