@@ -45,12 +45,13 @@ def test_the_default_tuner(record, name):
     else:
         problem, gap = conditioning.PROBLEMS[name]()
     row = {"problem": name}
-    for power, seeds in (4, 3), (6, 1):
+    few = len(problem.x0) <= 4  # with many variables, one seed's gap is already near the mean
+    for power, seeds in (4, SEEDS), (6, SEEDS if few else 1):
         gaps = np.zeros(2)
         for seed in range(seeds):
             rows = problem._noise.draw(10**power, seed)
             x = Tuner(problem).update(rows)
             gaps += gap(x), gap(on_all(problem, rows, x))
-        row[f"10^{power} rows, seeds: {seeds}"] = round(float(gaps[0] / gaps[1]), 2)
+        row[f"10^{power} rows (seeds)"] = f"{gaps[0] / gaps[1]:.2f} ({seeds})"
         assert gaps[0] < 5 * gaps[1]
     record("Compositional problems: the tuner's mean gap over that of solving on all its rows", row)

@@ -45,5 +45,6 @@ def are_extreme(extremes: Extremes, rows: Floats) -> Bools:
 
 def _scores(extremes: Extremes, rows: Floats) -> Floats:
     with np.errstate(all="ignore"):
-        distances = abs(np.subtract(rows, extremes["centre"], order="F"))  # for a quick maximum
-        return np.asarray((distances / extremes["spread"]).max(axis=1))
+        distances = np.subtract(rows, extremes["centre"], order="F")  # for a quick maximum
+        distances /= extremes["spread"]
+        return np.asarray(np.abs(distances, out=distances).max(axis=1))

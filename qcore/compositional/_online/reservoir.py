@@ -8,9 +8,8 @@ over all the rows and p the anchor, the model is
 
 as in SVRG (Johnson and Zhang, "Accelerating Stochastic Gradient Descent using Predictive Variance
 Reduction"). So the reservoir supplies only curvature, and its error is multiplied by x - p, which
-is itself a sampling error. Whenever the rows have doubled, the anchor moves to the model's minimum,
-and the model's values there become M. The most extreme rows are all kept, and B gives them their
-exact share.
+is itself a sampling error. Now and then the anchor moves to the model's minimum, and the model's
+values there become M. The most extreme rows are all kept, and B gives them their exact share.
 
 All work is done at fixed counts of rows, so x does not depend on how they were cut into updates.
 """
@@ -38,6 +37,10 @@ _FIRST_ROWS = 32  # or more than there are variables; before these, x is x0
 _SOLVES = 16  # while the rows double, so that x knows all but a sixteenth of them
 _SETTLED_ROWS = 1024  # fewer may well be infeasible or unbounded by chance
 _SAME = 1e-6  # the relative difference of values that count as equal
+
+# Fitted on examples.cloud_provisioning, where the reservoir misjudges the curvature: a bad anchor
+# must not collect half of all the rows. Moving it 16 times gained little more.
+_MOVES = 4  # of the anchor while the rows double, once the reservoir is full
 
 _TROUBLES = {
     Trouble.NOT_FINITE: "the objective, a constraint or a gradient is not finite near x, or x0 "
@@ -97,10 +100,11 @@ class Reservoir(Learner[ReservoirState]):
         least = min(max(_FIRST_ROWS, 2 * _power_within(len(state["x"]))), state["capacity"])
         while state["used"] < last and last >= least:
             used = state["used"]
-            doubled = max(2 * _power_within(used), least)
-            end = min(doubled, due if due > used else last)
+            stay = _power_within(used) // (_MOVES if used >= state["capacity"] else 1)
+            move = used - used % stay + stay if used else least
+            end = min(move, due if due > used else last)
             self._absorb(state, rows[used - first : end - first])
-            if end == doubled:
+            if end == move:
                 self._move_anchor(state, first=not used)
             if end == due:
                 self._refresh(state)
@@ -150,18 +154,20 @@ class Reservoir(Learner[ReservoirState]):
             return
         size, kept, means = capacity // _SOLVES, state["kept"].copy(), list(state["means"])
         model, most = self._model(kept[:size]), capacity // _EXTREME_PART
-        rare = state["extremes"] or extremes.among(kept, most)
+        state["extremes"] = extremes.extended(
+            state["extremes"] or extremes.among(kept, most), rows, most
+        )
         for block in np.split(rows, len(rows) // size):
             places = numpy_generator(0, used).integers(used + 1 + np.arange(size))
             kept[places[places < capacity]] = block[places < capacity]
-            used, rare = used + size, extremes.extended(rare, block, most)
+            used += size
             levels = zip(
                 (model.inner, model.outer), state["points"], self._parts(block), strict=False
             )
             for k, (level, point, part) in enumerate(levels):
                 with np.errstate(all="ignore"):
                     means[k] = means[k] + (level.mean(point, part) - means[k]) * (size / used)
-        state["kept"], state["extremes"], state["means"] = kept, rare, means
+        state["kept"], state["means"] = kept, means
 
     def _move_anchor(self, state: ReservoirState, *, first: bool) -> None:
         solver, model, old = self._solver, self._corrected(state), _anchor(state)
