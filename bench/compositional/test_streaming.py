@@ -44,7 +44,7 @@ def test_one_sample_a_step(raced, installed, elsewhere, method, jit):
         contenders["Numba, gradients by hand"] = partial(loop, LONG // 4), LONG // 4
         if method == "nasa" and jit:
             contenders["NumPy, gradients by hand"] = partial(yardsticks.numpy_nasa, 10**4), 10**4
-    case = f"{method.upper()}, one sample a step, {'with' if jit else 'without'} jit"
+    case = f"{method.upper()}, one sample per step, {'with' if jit else 'without'} jit"
     for name, x in raced(STEP, case, contenders, unit="sample", rounds=5 if jit else 3).items():
         assert x == pytest.approx(OPTIMUM, rel=0.08), name
 
@@ -54,7 +54,7 @@ def test_batches(raced, installed):
     if installed("numba"):
         contenders["Numba, gradients by hand"] = partial(peers.numba_batches, LONG, 64), LONG
     for name, x in raced(
-        STEP, "NASA, 64 samples a step", contenders, unit="sample", rounds=4
+        STEP, "NASA, 64 samples per step", contenders, unit="sample", rounds=4
     ).items():
         assert x == pytest.approx(OPTIMUM, rel=0.02), name
 

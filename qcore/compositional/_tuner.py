@@ -31,9 +31,10 @@ class Tuner:
     The rows must be as long as those of the `problem`, whose own `noise` is never searched; any
     `outer_noise` is drawn as needed, and `rng` seeds it.
 
-    `method="auto"` solves the sample-average problem on a random sample of some 30,000 rows,
-    which all the other rows correct. It solves again each time that the rows have grown by a
-    sixteenth at most, and warns if it finds no minimum or no feasible point.
+    `method="auto"` solves the sample-average problem on a random sample of some 30,000 rows
+    and on the most extreme ones, which all the other rows correct. It solves again each time that
+    the rows have grown by a sixteenth at most, and warns if it finds no minimum or no feasible
+    point.
 
     Any other `method` and its `options` are as for `minimize`. A step takes `batch` rows, and rows
     that do not fill one wait for the next update. `samples`, the number of rows to come, sets the
