@@ -72,21 +72,62 @@ def test_constant_split(raced, law, words):
     tuned = yardsticks.tuned_poisson if law == "poisson" else tuned_peers.tuned_exponential
     contenders["Numba, tuned"] = partial(tuned, 4 * 10**6), 4 * 10**6
     truth = routing.exact(system(law), EVEN).drop_rate.mean
-    race(raced, f"constant split, {law}", contenders, truth, rounds=30)
+    race(raced, f"constant split, {law}", contenders, truth, rounds=15)
 
 
 @pytest.mark.parametrize("name", POLICIES)
 def test_other_policies(raced, name):
     pytest.importorskip("numba")
-    from bench.routing.peers import with_numba
+    from bench.routing.peers import tuned, with_numba
 
     contenders = {
         kernel: on_kernel(kernel, system(), POLICIES[name], 1e7) for kernel in KERNELS[:2]
     }
     contenders["qcore, a constant split"] = on_kernel("qcore", system(), EVEN, 1e7)
     contenders["Numba, plain"] = partial(with_numba, name, 300_000), 300_000
-    answers = raced(SLOTS, f"{name}, poisson", contenders, unit="slot", rounds=15)
+    contenders["Numba, tuned"] = partial(tuned, name, 2, 3 * 10**6), 3 * 10**6
+    answers = raced(SLOTS, f"{name}, poisson", contenders, unit="slot", rounds=8)
     assert agrees(answers["Numba, plain"], answers["qcore"], 300_000)
+    assert agrees(answers["Numba, tuned"], answers["qcore"], 3 * 10**6)
+
+
+def two_choices(backlog, work, u):
+    first, second = np.argsort(u)[:2]
+    chosen = np.where(backlog[first] <= backlog[second], first, second)
+    return work * (np.arange(len(backlog)) == chosen)
+
+
+def test_a_rule(raced):
+    """Tracing counts in qcore's time, and compiling does not count in Numba's."""
+    pytest.importorskip("numba")
+    from bench.routing.peers import plain_two_choices, tuned
+
+    contenders = {
+        "qcore": on_kernel("qcore", system(servers=4), routing.Rule(two_choices), 4e6),
+        "Numba, plain": (partial(plain_two_choices, 300_000), 300_000),
+        "Numba, tuned": (partial(tuned, "two choices", 4, 3 * 10**6), 3 * 10**6),
+    }
+    answers = raced(SLOTS, "two choices as a Rule, 4 servers", contenders, unit="slot", rounds=6)
+    assert answers["Numba, plain"] == pytest.approx(answers["qcore"], rel=0.02)
+    assert answers["Numba, tuned"] == pytest.approx(answers["qcore"], rel=0.007)
+
+
+@pytest.mark.filterwarnings("ignore:.*too few")
+@pytest.mark.parametrize("servers", [20, 200, 1000])
+def test_water_filling_on_many_servers(raced, servers):
+    pytest.importorskip("numba")
+    from bench.routing.peers import tuned
+
+    model = routing.System(Exponential(2 * servers), [Poisson(3)] * servers, 0.1)
+    policy, slots = routing.WaterFilling(np.linspace(1, 2, servers), 0), 5 * 10**7 // servers
+    run, _ = on_kernel("qcore", model, policy, slots)
+    contenders = {
+        "qcore": (run, slots * servers),
+        "Numba, tuned": (partial(tuned, "water-filling on many", servers, slots), slots * servers),
+    }
+    table, case = "Routing: water-filling on many servers", f"{servers:,} servers"
+    answers = raced(table, case, contenders, unit="server and slot", rounds=4)
+    assert answers["Numba, tuned"] == pytest.approx(answers["qcore"], rel=15 / slots**0.5)
 
 
 @pytest.mark.parametrize("law", LAWS)
