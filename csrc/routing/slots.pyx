@@ -8,7 +8,7 @@ files. Cython lists those by name, and their signatures tell the two kinds apart
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer, PyCapsule_IsValid
 from libc.stdint cimport int64_t, uint64_t
 from libc.stdlib cimport free, malloc
-from libc.string cimport memcpy, memset
+from libc.string cimport memcmp, memcpy, memset
 
 from generator cimport Generator
 from lanes cimport (WIDTH, mask, vabs, vany, vboth, vec, vequal, vkeep, vless, vless_equal, vload,
@@ -49,6 +49,7 @@ ctypedef struct Buffers:  # where they go
     double *one_service
     double *all_service
     double *states
+    double *common
     double *columns  # of a rule
 
 
@@ -96,6 +97,7 @@ def advance(kernel, const double[:, :, ::1] settings, inputs, lanes, Py_ssize_t 
     with nogil:
         exchange(b, BACKLOG, &queue[0, 0, 0], AREA - BACKLOG, True)
         exchange(b, SETTINGS, <double *> &settings[0, 0, 0], rows, True)
+        b.common = common(&settings[0, 0, 0], rows * b.servers, buffers.common)
         run(function, b, &source, buffers, slots)
         exchange(b, BACKLOG, &queue[0, 0, 0], AREA - BACKLOG, False)
         exchange(b, AREA, &sums[0, 0, 0], SETTINGS - AREA, False)
@@ -129,8 +131,8 @@ cdef void *allocate(Block *b, Buffers *buffers, bint feedback, Py_ssize_t column
     cdef Py_ssize_t rows = b.servers | 1  # odd, so that the fields fall in different cache sets
     cdef Py_ssize_t draws = (3 + b.declared) * STRIDE, state = FIELDS * rows * ROW
     cdef Py_ssize_t service = feedback * b.servers * GROUPS * PILE
-    cdef Py_ssize_t rule = columns * (LANES + 1)
-    cdef void *memory = malloc((draws + state + service + rule + GROUP) * sizeof(double))
+    cdef Py_ssize_t rule = columns * (LANES + 1), settings = (FIELDS - SETTINGS) * b.servers
+    cdef void *memory = malloc((draws + state + service + rule + settings + GROUP) * sizeof(double))
     if memory == NULL:
         raise MemoryError
     buffers.work = <double *> ((<size_t> memory + 63) & ~(<size_t> 63))
@@ -140,7 +142,8 @@ cdef void *allocate(Block *b, Buffers *buffers, bint feedback, Py_ssize_t column
     b.state = buffers.work + draws
     buffers.all_service = b.state + state
     buffers.columns = buffers.all_service + service
-    memset(buffers.columns, 0, rule * sizeof(double))
+    buffers.common = buffers.columns + rule
+    memset(buffers.columns, 0, (rule + settings) * sizeof(double))
     b.work, b.uniforms = buffers.work, buffers.uniforms
     b.service = buffers.all_service if feedback else buffers.one_service
     b.row = GROUP if feedback else ROW
@@ -164,6 +167,16 @@ cdef void exchange(Block b, Py_ssize_t first, double *outside, Py_ssize_t fields
                 else:
                     copy_group(outside, place)
                 outside += GROUP
+
+
+cdef const double *common(const double *settings, Py_ssize_t count, double *room) noexcept nogil:
+    """So many settings, each once, or NULL if they differ from lane to lane."""
+    cdef Py_ssize_t i
+    for i in range(count):
+        room[i] = settings[i * LANES]
+        if memcmp(settings + i * LANES, settings + i * LANES + 1, (LANES - 1) * sizeof(double)):
+            return NULL
+    return room
 
 
 cdef void run(Function function, Block b, const Source *source, Buffers buffers,
