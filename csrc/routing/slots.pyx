@@ -5,9 +5,10 @@ each block to the policy's kernel function. That is any `cdef api` function of t
 files. Cython lists those by name, and their signatures tell the two kinds apart.
 """
 
+import numpy as np
+
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer, PyCapsule_IsValid
 from libc.stdint cimport int64_t, uint64_t
-from libc.stdlib cimport free, malloc
 from libc.string cimport memcmp, memcpy, memset
 
 from generator cimport Generator
@@ -92,7 +93,7 @@ def advance(kernel, const double[:, :, ::1] settings, inputs, lanes, Py_ssize_t 
     cdef Py_ssize_t columns = columns_of(b.servers) if rule.program != NULL else 0
 
     cdef Buffers buffers
-    cdef void *memory = allocate(&b, &buffers, function.all_servers != NULL, columns)
+    cdef double[::1] _memory = allocate(&b, &buffers, function.all_servers != NULL, columns)
     rule.columns, rule.fault, b.rule = buffers.columns, buffers.columns + columns * LANES, &rule
     with nogil:
         exchange(b, BACKLOG, &queue[0, 0, 0], AREA - BACKLOG, True)
@@ -101,15 +102,11 @@ def advance(kernel, const double[:, :, ::1] settings, inputs, lanes, Py_ssize_t 
         run(function, b, &source, buffers, slots)
         exchange(b, BACKLOG, &queue[0, 0, 0], AREA - BACKLOG, False)
         exchange(b, AREA, &sums[0, 0, 0], SETTINGS - AREA, False)
-    try:
-        fault = [rule.fault[column] for column in range(columns * rule.failed)]
-    finally:
-        free(memory)
     if needed:
         raise ValueError(
             f"{kernel.function} needs uniforms={needed}, but its policy declares {b.declared}"
         )
-    return fault
+    return [rule.fault[column] for column in range(columns * rule.failed)]
 
 
 cdef Function look_up(str name) except *:
@@ -123,19 +120,18 @@ cdef Function look_up(str name) except *:
     return Function(NULL, <AllServers> PyCapsule_GetPointer(listed[name], all_servers))
 
 
-cdef void *allocate(Block *b, Buffers *buffers, bint feedback, Py_ssize_t columns) except NULL:
-    """Lay out the draws and a state of zeros, and return what to free.
+cdef double[::1] allocate(Block *b, Buffers *buffers, bint feedback, Py_ssize_t columns):
+    """Lay out the draws and a state of zeros, and return the array that holds them.
 
-    All is aligned, since a vector that straddles cache lines costs double.
+    All is aligned, since a vector that straddles cache lines costs double. NumPy asks for huge
+    pages, without which thousands of servers spend most of each call on page faults.
     """
     cdef Py_ssize_t rows = b.servers | 1  # odd, so that the fields fall in different cache sets
     cdef Py_ssize_t draws = (3 + b.declared) * STRIDE, state = FIELDS * rows * ROW
     cdef Py_ssize_t service = feedback * b.servers * GROUPS * PILE
     cdef Py_ssize_t rule = columns * (LANES + 1), settings = (FIELDS - SETTINGS) * b.servers
-    cdef void *memory = malloc((draws + state + service + rule + settings + GROUP) * sizeof(double))
-    if memory == NULL:
-        raise MemoryError
-    buffers.work = <double *> ((<size_t> memory + 63) & ~(<size_t> 63))
+    cdef double[::1] memory = np.empty(draws + state + service + rule + settings + GROUP)
+    buffers.work = <double *> ((<size_t> &memory[0] + 63) & ~(<size_t> 63))
     buffers.uniforms = buffers.work + STRIDE
     buffers.one_service = buffers.uniforms + b.declared * STRIDE
     buffers.states = buffers.one_service + STRIDE

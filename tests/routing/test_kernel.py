@@ -66,6 +66,18 @@ def test_policies_match_a_plain_loop(kind, servers):
         np.testing.assert_allclose(sums[:2, :, lane], [total, served], atol=1e-10)
 
 
+def test_many_servers_pour_alike_whether_or_not_the_lanes_share_their_settings():
+    rng, work, service, failed = draws(40, 1)
+    policy = routing.WaterFilling(rng.uniform(0.1, 3, 40), rng.normal(size=40))
+    settings, found = for_all_lanes(policy._settings(40)), []
+    for _ in range(2):
+        queue = np.zeros((2, 40, LANES))
+        found.append(run_kernel(policy._kernel(40), settings, work, service, failed, queue))
+        settings[1, 7, -1] += 5  # one offset, in the last lane
+    np.testing.assert_array_equal(found[0][..., :-1], found[1][..., :-1])
+    assert found[1][2, 7, -1] < found[0][2, 7, -1]
+
+
 @pytest.mark.parametrize("servers", [2, 5])
 def test_shortest_queue_matches_a_plain_loop_where_nothing_ties(servers):
     rng, work, service, failed = draws(servers, 1)
@@ -142,10 +154,12 @@ for arrivals in Poisson(2e5), Exponential(30), qcore.Trace(range(70)):
 system = r.System(Poisson(4), [Poisson(3)] * 2, 0.1)
 reports = [r.simulate(system, r.ShortestQueue(), slots=9e6, rng=1, workers=n) for n in (1, 3)]
 assert reports[0] == reports[1]
+many = r.System(Exponential(20), [Poisson(3)] * 11, 0.1)
+print(r.simulate(many, r.WaterFilling(range(1, 12), 0), slots=1e4, rng=1).to_dict())
 print(reports[0].to_dict())
 """)
     assert len(set(outputs)) == 1
-    assert outputs[0].count("drop_rate") == 13
+    assert outputs[0].count("drop_rate") == 14
 
 
 def test_a_seed_gives_the_same_bits_on_every_machine():
