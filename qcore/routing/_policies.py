@@ -16,7 +16,7 @@ from qcore.routing._optimize.water_spsa import water_spsa
 from qcore.routing._optimize.water_start import least_wait
 from qcore.routing._policy import Feed, Kernel, Policy, Split
 from qcore.routing._relaxation_time import Relaxation
-from qcore.routing._system import LARGEST_AMOUNT, System
+from qcore.routing._system import LARGEST_AMOUNT, System, labels_of
 
 # Beyond this ratio the flattest server's share of the work would be lost in rounding.
 SLOPE_RATIO = 1e9
@@ -140,6 +140,7 @@ class WaterFilling(Tunable):
     offsets: Floats
 
     def __init__(self, slopes: ArrayLike, offsets: ArrayLike) -> None:
+        self._set(_orders=labels_of(slopes, offsets))
         slopes = check.array(slopes, "slopes", positive=True)
         offsets = check.array(offsets, "offsets", size=len(slopes))
         steepest = float(slopes.max())

@@ -4,6 +4,7 @@ They ask the policy, and never for its type. The policies themselves are in `_po
 """
 
 import abc
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from qcore._tape import Program
 from qcore._types import Floats, Rng
 from qcore.routing import _relaxation_time as relaxation_time
 from qcore.routing._relaxation_time import Relaxation
-from qcore.routing._system import LARGEST_AMOUNT, System
+from qcore.routing._system import LARGEST_AMOUNT, System, check_order, labels_of
 
 
 class Kernel(NamedTuple):
@@ -39,6 +40,7 @@ class Policy(Model, abc.ABC):
     """A policy needs `_route` and `_kernel`. The defaults suit one that looks at the backlogs."""
 
     _servers: int | None = None  # the number that its parameters are for
+    _orders: tuple[tuple[Hashable, ...], ...] = ()  # the labels that its parameters came with
 
     def route(self, backlog: ArrayLike, work: float, rng: Rng = None) -> Floats:
         """The part of `work` that each server gets, given each server's `backlog`.
@@ -97,6 +99,7 @@ class Split(Policy):
     weights: Floats
 
     def __init__(self, weights: ArrayLike) -> None:
+        self._set(_orders=labels_of(weights))
         weights = check.shares(weights, "weights")
         self._set(weights=weights, _servers=len(weights))
 
@@ -115,7 +118,8 @@ class Split(Policy):
         return system.failure
 
 
-def as_policy(policy: object, servers: int, name: str = "policy") -> Policy:
+def as_policy(policy: object, system: System, name: str = "policy") -> Policy:
+    servers = len(system.service)
     if not isinstance(policy, Policy):
         raise TypeError(
             f"{name} must be a routing policy, such as ConstantSplit(weights), LeastBacklog() or "
@@ -128,11 +132,13 @@ def as_policy(policy: object, servers: int, name: str = "policy") -> Policy:
         )
     if policy._servers not in (None, servers):
         raise ValueError(f"{name} is for {policy._servers} servers, but the system has {servers}")
+    check_order(policy._orders, system, name)
     return policy._for(servers)
 
 
 def misrouted(backlog: Floats, work: float, u: Floats, routed: Floats) -> ValueError:
+    drawn = f" and u={brief(u)}" if len(u) else ""
     return ValueError(
         f"the rule must share out the work in amounts of at least 0, but it routed {brief(work)} "
-        f"as {brief(routed)}, given backlog={brief(backlog)} and u={brief(u)}"
+        f"as {brief(routed)}, given backlog={brief(backlog)}{drawn}"
     )

@@ -54,7 +54,10 @@ class Rule(Policy):
         try:
             traced = record(lambda q, work, u: self.function(q, work[0], u), "the rule", arguments)
         except UntraceableError as reason:
-            raise ValueError(f"the rule can't be traced, because {reason}") from reason.__cause__
+            raise ValueError(
+                f"the rule can't be traced, because {reason}. To send all work to one server, "
+                f"return work * (np.arange({servers}) == chosen)"
+            ) from reason.__cause__
         _require_size(traced.size, servers)
         return TracedRule(traced)
 

@@ -1,7 +1,7 @@
 """The traffic and the servers."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qcore import _checks as check
+from qcore._errors import warn
 from qcore._kernels.common import draws
 from qcore._model import Model
 from qcore._stats.laws import Constant, Law, LawLike, as_law, as_laws, is_law
@@ -170,6 +171,22 @@ def by_name(
             f"names must be a list of distinct names, not {check.show(names)}"
         ) from None
     return service, failure, tuple(names)
+
+
+def labels_of(*values: Any) -> tuple[tuple[Hashable, ...], ...]:
+    """The index of each value that is a Series."""
+    return tuple(tuple(value.keys()) for value in values if hasattr(value, "keys"))
+
+
+def check_order(orders: Iterable[tuple[Hashable, ...]], system: System, name: str) -> None:
+    """A policy's parameters go by position, which the labels of a Series may contradict."""
+    for labels in orders:
+        if system.names and labels != system.names and set(labels) == set(system.names):
+            warn(
+                f"{name} is read by position, but its labels come in the order "
+                f"{check.show(labels)}, and the servers in the order {check.show(system.names)}: "
+                "reorder the Series with .loc[list(system.names)]"
+            )
 
 
 def _check_scale(work: float, name: str) -> None:

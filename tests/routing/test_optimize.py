@@ -131,11 +131,12 @@ def test_the_pattern_search_follows_its_settings():
         ({"step": 0}, "step must be"),
         ({"failures": 100, "error": 0.1}, "failures is an option of rule='practical'"),
         ({"probability": lambda k: 2}, "probability in iteration 0 must be"),
+        ({"error": lambda k: 0.1}, "error must be a function of k and step"),
         ({"step": 0.1, "method": "pathwise"}, "step is an option of method='pattern'"),
     ],
 )
 def test_bad_settings_of_the_pattern_search(options, cause):
-    with pytest.raises(ValueError, match=cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
         routing.optimize(System(1, [3, 3], 0.5), **{"method": "pattern", **options})
 
 

@@ -219,3 +219,15 @@ def test_max_wait_with_water_filling_and_out_of_reach():
 def test_bad_input(call, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         call()
+
+
+def test_a_series_in_another_order_than_the_servers_gets_a_warning():
+    system = System(Poisson(3), {"old": 2, "new": 4}, 0.1)
+    shares = pd.Series({"new": 0.7, "old": 0.3})
+    for policy in ConstantSplit(shares), WaterFilling([1, 2], shares):
+        with pytest.warns(UserWarning, match="policy is read by position"):
+            routing.path(system, policy, slots=5, rng=1)
+    with pytest.warns(UserWarning, match="x0 is read by position"):
+        routing.optimize(system, method="pattern", x0=shares, slots=1e4, failures=10, rng=1)
+    ordered = ConstantSplit(shares.loc[list(system.names)])
+    assert routing.exact(system, ordered).load.mean == pytest.approx([0.45, 0.525])

@@ -57,7 +57,7 @@ def require_cycles(system: System) -> None:
 def _constants(system: System, policy: Policy, error: float) -> Floats:
     """Each server's term of the bound, times its number of failures."""
     system = as_system(system)
-    policy = as_policy(policy, len(system.service))
+    policy = as_policy(policy, system)
     error = check.number(error, "error", positive=True)
     if not isinstance(policy, Split):
         raise ValueError(f"policy must be a split for this bound, not {type(policy).__name__}")

@@ -23,7 +23,7 @@ def exact(system: System, policy: Policy) -> Report:
     constant split with constant service. Anything else gets a ValueError that says why.
     """
     system = as_system(system)
-    policy = as_policy(policy, len(system.service))
+    policy = as_policy(policy, system)
     feeds, routed = policy._feeds(), policy._mean_routed(system)
     if feeds is None or routed is None:
         raise ValueError(

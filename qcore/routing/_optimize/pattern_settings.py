@@ -1,5 +1,6 @@
 """What the pattern search leaves to its user: a₀, Δ₀, ρ, and the sequences ε, δ or N."""
 
+import inspect
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ from qcore import _checks as check
 from qcore._types import Floats
 from qcore.routing._exact.error_bound import failures_needed, require_cycles
 from qcore.routing._policy import Split
-from qcore.routing._system import System
+from qcore.routing._system import System, check_order, labels_of
 
 # The paper's.
 _SHRINK = 0.8
@@ -37,6 +38,7 @@ class PatternSettings:
         self.start: Floats = np.full(servers, 1 / servers)
         if "x0" in given:
             self.start = check.shares(given["x0"], "x0", size=servers)
+            check_order(labels_of(given["x0"]), system, "x0")
         self.step = check.number(given.get("step", _FIRST_STEP), "step", positive=True, high=1)
         self.shrink = check.number(given.get("shrink", _SHRINK), "shrink", positive=True, high=1)
         if self.shrink == 1:
@@ -45,7 +47,10 @@ class PatternSettings:
             given.get("failures", lambda k: _FIRST_FAILURES + _MORE_FAILURES * k), "failures", low=1
         )
         self._error = _sequence(
-            given.get("error", lambda k, step: step**2 * system._rate), "error", positive=True
+            given.get("error", lambda k, step: step**2 * system._rate),
+            "error",
+            ("k", "step"),
+            positive=True,
         )
         self._probability = _sequence(
             given.get("probability", lambda k: _FIRST_RISK / (k + 1) ** 2),
@@ -62,9 +67,17 @@ class PatternSettings:
         return failures_needed(self._system, split, error=error, probability=risk)
 
 
-def _sequence(given: Any, name: str, **bounds: Any) -> Callable[..., float]:
+def _sequence(
+    given: Any, name: str, takes: tuple[str, ...] = ("k",), **bounds: Any
+) -> Callable[..., float]:
     """From a function of the iteration, a number, or a list whose last entry holds from then on."""
     if callable(given):
+        try:
+            inspect.signature(given).bind(*takes)
+        except TypeError:
+            raise TypeError(f"{name} must be a function of {' and '.join(takes)}") from None
+        except ValueError:  # a built-in function that shows no signature
+            pass
         return lambda k, *rest: check.number(given(k, *rest), f"{name} in iteration {k}", **bounds)
     values = check.array([given] if isinstance(given, numbers.Real) else given, name, **bounds)
     return lambda k, *_: float(values[min(k, len(values) - 1)])

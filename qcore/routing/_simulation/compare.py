@@ -185,8 +185,8 @@ def run_together(
     system: System, policies: Mapping[Any, Policy], *, slots: float, traffic: str, **options: Any
 ) -> Comparison:
     """`options` are the run options. A warning names the policies that it is about."""
-    servers, names = len(system.service), list(policies)
-    checked = [as_policy(policies[name], servers, f"policies[{name!r}]") for name in names]
+    names = list(policies)
+    checked = [as_policy(policies[name], system, f"policies[{name!r}]") for name in names]
     slots, sample = check.count(slots, "slots"), wants_sample(traffic, system)
     relaxations = [policy._relaxation(system) for policy in checked]
     arguments = {"system": system, "policies": checked, "slots": slots}

@@ -24,7 +24,7 @@ def path(
     """
     system = as_system(system)
     servers = len(system.service)
-    policy = as_policy(policy, servers)
+    policy = as_policy(policy, system)
     slots = (system._period or _DEFAULT_SLOTS) if slots is None else slots
     slots = check.count(slots, "slots", high=MAX_ENTRIES // servers)
     seed = seed_of(rng)

@@ -44,7 +44,7 @@ def simulate(
     with more `slots` or a smaller `rtol` extends it.
     """
     system = as_system(system)
-    policy = as_policy(policy, len(system.service))
+    policy = as_policy(policy, system)
     slots = check.count(slots, "slots")
     if rtol is not None:
         rtol = check.number(rtol, "rtol", positive=True)
