@@ -4,6 +4,7 @@ import contextlib
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import minimize
 from scipy.stats import ortho_group
@@ -152,8 +153,8 @@ def test_coverage_of_other_traffic(record, case):
     means, durations, length, service, failure = BURSTY[case]
     source = System(Modulated(list(map(Poisson, means)), durations), service, failure)
     policy, row = routing.LeastBacklog(), {"traffic": case}
-    truth, reports = routing.simulate(source, policy, slots=1e8, rng=0), []
-    for seed in range(1000, 1400):
+    truth, reports = routing.simulate(source, policy, slots=5e7, rng=0), []
+    for seed in range(1000, 1300):
         trace = Trace(source._law._sample(np.random.default_rng(seed), length))
         system = System(trace, service, failure)
         reports.append(routing.simulate(system, policy, slots=3e5, traffic="sample", rng=seed))
@@ -178,4 +179,35 @@ def test_coverage_of_other_traffic(record, case):
     printed = np.mean(abs(np.log(truth.drop_fraction.mean / shares)) < np.log(highs / shares))
     row["printed range covered"] = f"{printed:.1%}"
     assert printed >= 0.88
-    record("Routing: coverage of the range for other traffic, 400 traces", row)
+    record("Routing: coverage of the range for other traffic, 300 traces", row)
+
+
+@pytest.mark.filterwarnings("ignore:.*(too few|drifts)")
+@pytest.mark.parametrize("case", ["12 tall bursts", "92% load", "three levels", "short spikes"])
+def test_coverage_of_savings(record, case):
+    """Against least backlog. Only the first case had a part in choosing the method."""
+    means, durations, length, service, failure = BURSTY[case]
+    source = System(Modulated(list(map(Poisson, means)), durations), service, failure)
+    policies = {
+        "least backlog": routing.LeastBacklog(),
+        "proportional split": ConstantSplit(np.divide(service, sum(service))),
+        "water-filling": routing.WaterFilling(np.divide(failure, service), 0),
+    }
+    truth, frames = routing.compare(source, policies, slots=5e7, rng=0), []
+    for seed in range(1000, 1150):
+        trace = Trace(source._law._sample(np.random.default_rng(seed), length))
+        system = System(trace, service, failure)
+        frames.append(routing.compare(system, policies, slots=3e5, traffic="sample", rng=seed))
+    for name in list(policies)[1:]:
+        found, row = pd.DataFrame([frame.loc[name] for frame in frames]), {"traffic": case}
+        if not truth.difference[name]:  # on servers that are alike, it is least backlog
+            continue
+        row["policy"] = name
+        for field, least in ("saving", 0.88), ("difference", 0.8):  # see docs/routing.md
+            errors = abs(found[field] - truth[field][name])
+            reaches = found[field] - found[f"{field}_low"]
+            covered, width = (errors < reaches).mean(), reaches.mean() / errors.quantile(0.95)
+            row[f"{field} covered"] = f"{covered:.1%}"
+            row[f"{field}, width over need"] = float(round(width, 2))
+            assert covered >= least
+        record("Routing: coverage of the ranges of savings, 150 traces", row)

@@ -231,3 +231,14 @@ def test_a_series_in_another_order_than_the_servers_gets_a_warning():
         routing.optimize(system, method="pattern", x0=shares, slots=1e4, failures=10, rng=1)
     ordered = ConstantSplit(shares.loc[list(system.names)])
     assert routing.exact(system, ordered).load.mean == pytest.approx([0.45, 0.525])
+
+
+def test_the_range_of_a_saving_covers_where_failures_make_more_noise_than_the_traffic():
+    policies, servers = {"least": LeastBacklog(), "even": EVEN}, ([3, 3], [0.01, 0.02])
+    truth = routing.compare(System(Poisson(5), *servers), policies, slots=2e7, rng=0).saving["even"]
+    covered = 0
+    for seed in range(60):
+        system = System(qcore.Trace(np.random.default_rng(seed).poisson(5, 1000)), *servers)
+        row = routing.compare(system, policies, slots=3e5, traffic="sample", rng=seed).loc["even"]
+        covered += row.saving_low <= truth <= row.saving_high
+    assert covered >= 52  # three standard errors below 95%

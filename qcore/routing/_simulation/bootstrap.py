@@ -180,10 +180,18 @@ class TrafficDoubt:
         return Rows(arrivals, dropped.reshape(shape[1:]), means.backlog, throughput, routed)
 
     def stderr(self, rows: Floats) -> Floats:
-        """K blocks scatter round their own mean, which hides one part in K of the variance."""
+        """From the halves' covariance, taken one Monte Carlo standard error above its estimate.
+
+        Between two policies, the noise of failures can be far larger than what the traffic does,
+        and the bare covariance then often comes out at 0. K blocks scatter round their own mean,
+        which hides one part in K of the variance.
+        """
         centred = rows - rows.mean(axis=-1, keepdims=True)
-        shared = (centred[..., 0, :] * centred[..., 1, :]).sum(axis=-1) / (rows.shape[-1] - 1)
-        stderr: Floats = np.sqrt(np.maximum(shared, 0) * self.blocks / (self.blocks - 1))
+        scale = abs(centred).max(axis=(-2, -1), keepdims=True)  # lest fourth powers overflow
+        products, count = np.prod(centred / np.where(scale, scale, 1), axis=-2), rows.shape[-1]
+        shared = np.maximum(products.sum(axis=-1) / (count - 1), 0)
+        shared += products.std(axis=-1) / math.sqrt(count - 1)
+        stderr: Floats = scale[..., 0, 0] * np.sqrt(shared * self.blocks / (self.blocks - 1))
         return stderr
 
     def widen(self, fixed: Estimate, stderr: Floats) -> Estimate:
@@ -203,6 +211,17 @@ class TrafficDoubt:
         reach = quantile * self.stderr(rows) / np.where(mean, mean, math.inf)
         factor: Floats = exprel(np.minimum(reach, _MOST_LOG_REACH))
         return factor * float(1 + _CORNISH_FISHER * max(self.skewness, 0) / quantile)
+
+    def drop_difference(self, fixed: Estimate, first: int, second: int, times: float) -> Estimate:
+        """Widen one policy's drop rate less so many `times` another's, as the more skewed one."""
+        ours, theirs = self.rows[first].dropped, self.rows[second].dropped
+        skew = self.skew(np.array([ours, theirs])).max()
+        return self.widen(fixed, skew * self.stderr(ours - times * theirs))
+
+    def wait_difference(self, fixed: Estimate, first: int, second: int) -> Estimate:
+        ours, theirs = self.rows[first], self.rows[second]
+        skew = self.skew(np.array([ours.backlog, theirs.backlog]).sum(axis=1)).max()
+        return self.widen(fixed, skew * self.stderr(ours.wait - theirs.wait))
 
     def report(self, fixed: Report, index: int = 0) -> Report:
         rows, stderr, widen = self.rows[index], self.stderr, self.widen

@@ -144,8 +144,8 @@ class Comparison:
         fixed = _paired(ours, self.paired[name][0], theirs * times, self.paired[other][0] * times)
         if self.doubt is None:
             return fixed
-        first, second = (self.doubt.rows[list(self.fixed).index(key)] for key in (name, other))
-        return self.doubt.widen(fixed, self.doubt.stderr(first.dropped - times * second.dropped))
+        first, second = map(list(self.fixed).index, (name, other))
+        return self.doubt.drop_difference(fixed, first, second, times)
 
     def saving(self, name: Hashable, other: Hashable) -> Estimate:
         """The share of the other's drops that this one avoids."""
@@ -163,8 +163,8 @@ class Comparison:
         fixed = _paired(ours, rows[0], theirs, rows[1])
         if self.doubt is None:
             return fixed
-        first, second = (self.doubt.rows[list(self.fixed).index(key)] for key in (name, other))
-        return self.doubt.widen(fixed, self.doubt.stderr(first.wait - second.wait))
+        first, second = map(list(self.fixed).index, (name, other))
+        return self.doubt.wait_difference(fixed, first, second)
 
     def row(self, name: Hashable, baseline: Hashable) -> dict[str, float]:
         report, row = self.reports[name], dict[str, float]()
