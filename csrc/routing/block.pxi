@@ -34,7 +34,7 @@ ctypedef api struct Block:
     const double *work
     const double *service
     const double *uniforms  # read these through `uniforms`
-    Py_ssize_t declared  # the uniforms a slot that the policy asked for
+    Py_ssize_t declared  # the uniforms per slot that the policy asked for
     Py_ssize_t *needed  # and those that the kernel function did
     const double *common  # the settings as [row][server] if all lanes have the same, else NULL
     void *rule  # for rule.pxi

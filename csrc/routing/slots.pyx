@@ -82,7 +82,7 @@ def advance(kernel, const double[:, :, ::1] settings, inputs, lanes, Py_ssize_t 
     cdef Block b
     b.servers, b.declared, b.needed = hazard.shape[0], max(kernel.uniforms, 0), &needed
     if not (0 < rows <= FIELDS - SETTINGS and settings.shape[1] == b.servers):
-        raise ValueError(f"{kernel.function} takes 1 to 3 rows of settings, with a column a server")
+        raise ValueError(f"{kernel.function} takes 1 to 3 rows of settings, one column per server")
 
     cdef Rule rule = Rule(NULL, NULL, NULL, False)
     if kernel.program is not None:

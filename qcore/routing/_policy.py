@@ -68,7 +68,7 @@ class Policy(Model, abc.ABC):
         return self
 
     def _settings(self, servers: int) -> Floats:
-        """The parameters that the kernel function reads: up to three rows, a column a server."""
+        """The parameters that the kernel function reads: up to three rows, a column per server."""
         return np.zeros((1, servers))
 
     def _relaxation(self, system: System) -> Relaxation:

@@ -18,7 +18,7 @@ class Report(_result.Report):
     """What `simulate` and `exact` return.
 
     `drop_rate` is the work dropped per slot, and `drop_fraction` its share of the arrivals. `wait`
-    is the mean wait in slots: all backlog over all throughput. `backlog` (at the start of a slot),
+    is the mean wait in slots: backlog divided by throughput. `backlog` (at the start of a slot),
     `throughput` (work served per slot) and `load` (work received over capacity) have one entry for
     each server. `slots` is the number measured, warm-up left out; it is 0 from `exact`.
     """

@@ -137,7 +137,7 @@ class System(Model):
     def _dropped(self, backlog: Floats, routed: Floats | float) -> Floats:
         """Each server's drop rate, p E[Q + A], from the means of its backlog and its new work.
 
-        `backlog` has an entry a server, or its last two axes are the servers and the lanes.
+        `backlog` has an entry per server, or its last two axes are the servers and the lanes.
         """
         failure = self.failure if backlog.ndim == 1 else self.failure[:, None]
         return failure * (backlog + routed)

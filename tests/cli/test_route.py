@@ -53,7 +53,7 @@ def test_halving_the_picked_slot_moves_little_and_the_library_picks_the_same(rou
 
 def test_a_long_slot_and_a_small_budget_get_warnings(route, times):
     assert "a slot of 10 s distorts" in route(*SERVERS, "--slot", "10s")["warnings"][-1]
-    found = route(*SERVERS, "--slot", "100ms", "--slots", "1e5")
+    found = route(*SERVERS, "--slot", "1s", "--slots", "1e4")
     assert "budget is too small for the search" in found["warnings"][0]
     with pytest.warns(UserWarning, match="distorts"):
         routing.from_rates(qcore.Requests(times).trace(10), [2, 4], 50)

@@ -156,12 +156,13 @@ def test_the_range_for_other_traffic_covers_the_long_run():
     assert np.mean(reaches) < 2 * np.quantile(errors, 0.95)
 
 
-def test_steady_traffic_adds_no_doubt_and_a_trend_gets_a_warning():
+def test_steady_traffic_adds_little_doubt_and_a_trend_gets_a_warning():
     def fraction(values, traffic):
         system = System(qcore.Trace(values), [Poisson(3)] * 2, 0.05)
         return routing.simulate(system, EVEN, slots=1e6, traffic=traffic, rng=1).drop_fraction
 
-    assert fraction([4] * 500, "sample").stderr < 6 * fraction([4] * 500, "fixed").stderr
+    steady = fraction([4] * 500, "sample")  # all that it adds is the bootstrap's own noise
+    assert steady.stderr < 0.01 * steady.mean
     with pytest.warns(UserWarning, match="drifts"):
         fraction(np.linspace(1, 5, 500), "sample")
 

@@ -19,7 +19,7 @@ from qcore.routing._system import System, as_system
 def error_bound(system: System, policy: Policy, *, failures: ArrayLike, error: float) -> float:
     """A bound on the probability that a measured drop rate is off by more than `error`.
 
-    Each server is watched until it has failed `failures` times (one number, or one a server), and
+    Each server is watched until it has failed `failures` times (one number, or one per server), and
     `policy` is a split. The bound needs no assumption beyond a finite variance, and is very loose.
     """
     constants = _constants(system, policy, error)

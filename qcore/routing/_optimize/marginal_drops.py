@@ -39,7 +39,7 @@ class MarginalDrops(abc.ABC):
 
     @abc.abstractmethod
     def measure(self, grid: Floats, half: Floats, length: int, split: Split) -> Marginals:
-        """Run `length` slots a lane. The grid lies round `split`, and is `2 * half` wide."""
+        """Run `length` slots per lane. The grid lies round `split`, and is `2 * half` wide."""
 
     def _probe(self, stage: Stage, queues: list[Floats]) -> Floats:
         before: Queues = {"queue": np.array(queues), "position": self.queues["position"]}

@@ -45,7 +45,7 @@ class CurveFitter:
         self._moment, self._information = np.zeros(servers), np.zeros(servers)
 
     def fit(self, marginal: Floats, half: Floats, length: int) -> Curves:
-        """`marginal` comes from `length` slots a lane, in windows that are `2 * half` wide."""
+        """`marginal` comes from `length` slots per lane, in windows that are `2 * half` wide."""
         level = marginal.mean(axis=1)
         rise = (marginal * GRID).sum(axis=1) / (GRID**2).sum()
         # From second differences, so that neither the slope nor a kink passes for noise.

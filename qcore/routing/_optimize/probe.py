@@ -22,7 +22,7 @@ class Stage(NamedTuple):
 
     kernel: Kernel
     variants: Floats  # of the settings, as (variant, row, server, lane)
-    length: int  # slots a lane
+    length: int  # slots per lane
     relaxation_time: float
 
 

@@ -27,7 +27,7 @@ _UNIT_EXPONENTIAL = Samplers([Exponential(1)])
 
 
 class Replica(Lanes):
-    warmed: int  # slots a lane, of the `warm` that the warm-up is to last
+    warmed: int  # slots per lane, of the `warm` that the warm-up is to last
     warm: int
     measured: int
     sums: Floats
