@@ -45,10 +45,11 @@ CASES = {
     "M/M/10 at load 0.95": many_servers,
     "one server at load 0.95, about 100 crashes": lambda: crashing(0.95, 1e4, 1e6),
     "one server at load 0.5, about 40 crashes": lambda: crashing(0.5, 5000, 1e5),
-    "two servers, whose repairs decide the tail": crashes_decide_the_tail,
+    "two servers, 57 random repairs (qcore warns)": crashes_decide_the_tail,
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*rare crashes decide the tail")
 @pytest.mark.parametrize("case", CASES)
 def test_intervals_cover(record, case):
     system, policy, requests, delay, truth = CASES[case]()

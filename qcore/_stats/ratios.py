@@ -16,6 +16,11 @@ import numpy as np
 from qcore._stats.estimate import Estimate
 from qcore._types import Floats
 
+# A sum of skewness g moves one end of its 95% interval out by g (2 z**2 + 1) / 6 errors (Johnson,
+# "Modified t Tests and Confidence Intervals for Asymmetrical Populations"), and Student's law moves
+# both by (z**3 + z) / (4 dof). With z = 1.96, they agree where 1 / dof is g times this.
+_PER_SKEWNESS = 0.61
+
 
 def ratio(tops: Sequence[Floats], bottoms: Sequence[Floats]) -> Estimate:
     """sum(top) / sum(bottom). A top may have columns."""
@@ -34,7 +39,9 @@ def from_residuals(mean: Floats | float, tables: Sequence[Floats]) -> Estimate:
     """The degrees of freedom are Satterthwaite's, 2 variance**2 / Var(variance).
 
     The rows' fourth powers give Var(variance). So where a few rows make most of the scatter, as
-    rare crashes and bursts do, there are as few as 2, and the interval widens.
+    rare crashes and bursts do, there are as few as 2, and the interval widens. Such rows
+    are skewed too, so a run that misses the worst understates both the ratio and its error. The
+    skewness of the first table, that of the replicas, takes away more degrees.
     """
     variance, doubt = np.zeros(np.shape(mean)), np.zeros(np.shape(mean))
     scale = max((float(np.abs(table).max()) for table in tables), default=0.0) or 1.0
@@ -47,6 +54,11 @@ def from_residuals(mean: Floats | float, tables: Sequence[Floats]) -> Estimate:
             doubt += np.maximum(seen, 2 * part * part / (rows - 1))
     # Columns share one number of degrees, which those with the largest errors decide.
     dof = 2 * float(np.sum(variance**2) / doubt.sum()) if doubt.any() else math.inf
+    if doubt.any() and len(tables[0]) > 1:
+        rows = tables[0] / scale
+        cubes = np.abs((rows * rows * rows).sum(axis=0)).sum()
+        skewness = float(cubes / np.sum(variance * np.sqrt(variance)))
+        dof = max(1 / (1 / dof + _PER_SKEWNESS * skewness), min(dof, 2))
     return Estimate._of(mean, scale * np.sqrt(variance), dof)
 
 

@@ -113,6 +113,7 @@ def _setting(
 
 def _table(question: "Question", plans: list["Plan"]) -> str:
     first = ("for this log", "safe") if question.sizing else ("headroom", "weights")
+    rows: list[tuple[str, ...]]
     rows = [("policy", *first, spellable("in time ± s.e."), "mean", "p50", "p99", "lost")]
     for plan in plans:
         if question.sizing:

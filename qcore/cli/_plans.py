@@ -197,7 +197,7 @@ class Question:
         ]
         equal = [plan.label for plan in plans if plan is not best and plan.servers == best.servers]
         if equal:
-            sentences.append(f"The same number does under {', '.join(equal)}.")
+            sentences.append(f"The same number is enough under {_listed(equal)}.")
         fewest = min(plans, key=lambda plan: plan.servers or math.inf)
         if fewest.servers and fewest.servers < best.servers:
             sentences.append(
@@ -224,6 +224,10 @@ class Question:
             *["Add servers: with one --speed and no --servers, plan finds how many."]
             * (best.headroom < 1),
         ]
+
+
+def _listed(names: list[str]) -> str:
+    return " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _with_article(plan: Plan) -> str:

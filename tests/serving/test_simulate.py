@@ -197,6 +197,7 @@ def test_an_overloaded_pool_says_so_whatever_the_budget(system, policy, message)
     ("system", "requests", "message"),
     [
         (System(1, Server(mtbf="30d", repair="1h"), 0.1), 1e5, "rare crashes decide the tail"),
+        (System(0.5, Server(mtbf=3000, repair=Exponential(9)), 0.1), 1e5, "rare crashes"),
         (System(0.99, Server(), Exponential(1)), 1e5, "warm-up is too short|still growing"),
         (System(0.1, Server(), stats.pareto(1.5)), 1e5, "infinite variance"),
         (System(BURST, Server(), 0.5), 1e4, "a few bursts decide the tail"),

@@ -101,4 +101,10 @@ def test_a_ratio_of_equal_rows_is_a_mean_and_one_outlier_leaves_two_degrees():
     found = ratios.ratio([values], [ones])
     assert (found.mean, found.dof) == (1.5, pytest.approx(31))
     assert found.stderr == pytest.approx(values.std(ddof=1) / math.sqrt(32))
-    assert 2 < ratios.ratio([np.eye(32)[0]], [ones]).dof < 2.5
+    assert 2 <= ratios.ratio([np.eye(32)[0]], [ones]).dof < 2.5
+
+
+def test_the_interval_of_skewed_rows_covers():
+    rng, ones = np.random.default_rng(1), np.ones(32)
+    ends = np.array([ratios.ratio([x], [ones]).interval() for x in rng.gamma(0.3, size=(999, 32))])
+    assert 0.93 < np.mean((ends[:, 0] < 0.3) & (ends[:, 1] > 0.3)) < 0.98

@@ -23,7 +23,8 @@ OUTCOMES = ("served", "refused", "crashed", "abandoned", "timed_out")  # in the 
 
 # All chosen. Each trades intervals that cover too seldom against needless warnings or width, and
 # bench/serving/test_accuracy.py measures the coverage that results.
-_FEWEST_CRASHES = 30  # of each kind, for their scatter to give a standard error
+_FEWEST_CRASHES = 30  # of each kind, with long repairs, for their scatter to give an error
+_MOST_SPREAD = 25  # of repairs, as variance over mean squared; it stands in for an infinite one
 _FEWEST_LONG = 30  # the same for the rare long requests that make most of the mean wait
 _CLEAR_GROWTH = 6  # standard errors between the mean latencies of a run's two halves,
 _LARGE_GROWTH = 0.1  # and a share of that mean
@@ -37,7 +38,17 @@ class Threat(NamedTuple):
 
     mtbf: float
     repair: float
+    variance: float  # of a repair
     servers: int  # that each takes down
+
+    @property
+    def rarity(self) -> float:
+        """One crash in so many carries the delay, which grows as the square of its repair R.
+
+        That is E[R**4] / E[R**2]**2, here of a gamma law with the same mean and variance.
+        """
+        spread = min(self.variance / self.repair**2, _MOST_SPREAD) if self.repair else 0.0
+        return (1 + 2 * spread) * (1 + 3 * spread) / (1 + spread)
 
 
 class Findings:
@@ -126,7 +137,10 @@ class Findings:
     def _threats(self) -> dict[Threat, float]:
         """The crashes of each kind that so long a run has on average."""
         seconds = float(self.tables[0]["seconds"].sum())
-        kinds = Counter(Threat(c.mtbf, c.repair.mean, len(c.servers)) for c in self._system._causes)
+        kinds = Counter(
+            Threat(c.mtbf, c.repair.mean, c.repair._variance, len(c.servers))
+            for c in self._system._causes
+        )
         return {kind: n * seconds / (kind.mtbf + kind.repair) for kind, n in kinds.items()}
 
     def _unseen_crashes(self) -> tuple[float, float]:
@@ -158,13 +172,14 @@ class Findings:
         return ""
 
     def rare_crashes(self) -> str:
-        fewest = min(self._threats.values(), default=math.inf)
-        if not 0 < fewest < _FEWEST_CRASHES:
+        kinds = ((crashes / kind.rarity, crashes) for kind, crashes in self._threats.items())
+        telling, fewest = min(kinds, default=(math.inf, math.inf))
+        if not 0 < telling < _FEWEST_CRASHES:
             return ""
         seen = f"{self._total['crashes']:,}"
         if len(self._threats) > 1:
             seen += f", and about {fewest:.2g} of the rarest kind"
-        enough = _rounded_up(self.count * _FEWEST_CRASHES / fewest)
+        enough = _rounded_up(self.count * _FEWEST_CRASHES / telling)
         return f"rare crashes decide the tail, and the run saw only {seen}; use at least {enough}"
 
     def shortage(self) -> str:

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from qcore import _checks as check
 from qcore._run.session import Session
 from qcore.serving._load import Load
@@ -23,6 +25,7 @@ _FEWEST_PASSES = 8  # over a log, if they can differ
 _LONG_REPLICA = 2**23  # requests; beyond this, more replicas suit more workers and keep times exact
 _WARM_UPS_A_REPLICA = 32  # but each must last so many warm-ups
 _OVERLOADED_LENGTH = 2**12  # requests per replica that are spent on a pool known to be overloaded
+_HEAP = 2**23  # bytes: more than one replica's tallies and batches take
 
 
 def budget_of(requests: float | None, system: System, most: int = _REQUESTS) -> int:
@@ -64,6 +67,9 @@ class Experiment:
 
     def job(self, requests: float, horizon: float, address: tuple[int, ...]) -> Measure[Any]:
         """`requests` more, in a run that then has `horizon`."""
+        # Once glibc has freed a block this large, it keeps that much for reuse. Until then each
+        # replica's memory goes back to the system, and its page faults cost a quarter of a run.
+        np.empty(_HEAP, np.uint8)
         job = (
             self._passes(requests, address)
             if self.logged
