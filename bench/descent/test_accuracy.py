@@ -1,10 +1,11 @@
-"""Network flow: the statistical limit, standby, and coverage."""
+"""Network flow: the statistical limit, standby, and coverage, for dependent rows too."""
 
 import numpy as np
 import pytest
 
 from bench.descent import networks
-from qcore import descent
+from qcore import Box, descent
+from tests.processes import PROCESSES
 
 
 @pytest.mark.parametrize("mode", ["cyclic", "random", "jacobi", "southwell"])
@@ -57,3 +58,19 @@ def test_coverage(record, name, capped, samples, seeds):
         row[field] = held[high - low > 1e-9].mean()  # an idle edge's flow has no interval
         assert abs(row[field] - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / seeds)
     record("Network flow: coverage of 95% intervals, 1,000 samples", row)
+
+
+@pytest.mark.filterwarnings("ignore:the observed rows drift", "ignore:a few rare rows")
+@pytest.mark.parametrize("name", PROCESSES)
+def test_dependent_rows_cover(record, name):
+    runs, held = 200, np.zeros(2)
+    for seed in range(1000, 1000 + runs):
+        series = PROCESSES[name](np.random.default_rng(seed), 2000)
+        problem = descent.Problem(lambda x, xi: (x - xi) ** 2, series, Box(-np.inf, np.inf), 1)
+        best, supply = descent.minimize(problem), np.outer(2 + series, [1, -1])
+        network = descent.FlowNetwork.from_observations([(0, 1)], np.isfinite(supply), supply)
+        low, high = descent.exact(network).flows[0].interval()
+        held += [abs(best.x[0]) <= 1.96 * best.x_stderr[0], low <= 2 <= high]
+    row = {"process": name, "runs": runs, "a loss": held[0] / runs, "a flow": held[1] / runs}
+    record("Descent: coverage of 95% intervals, 2,000 dependent rows", row)
+    assert held.min() >= 0.88 * runs
