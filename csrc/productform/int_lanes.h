@@ -12,7 +12,6 @@ INLINE ints iload(const void *p) { return (ints)uload(p); }
 INLINE void istore(void *p, ints x) { ustore(p, (uvec)x); }
 INLINE ints isplat(int32_t x) { return x + (ints){0}; }
 INLINE ints iless(ints a, ints b) { return a < b; }
-INLINE ints iequal(ints a, ints b) { return a == b; }
 INLINE ints imin(ints a, ints b) {
 #if defined(__AVX512F__)
     return (ints)_mm512_min_epi32((__m512i)a, (__m512i)b);
@@ -31,6 +30,35 @@ INLINE ints isigned(ints a, ints plus, ints minus) {
     return (a & plus) - (a & minus);
 #endif
 }
+
+/* A truth for each lane, to combine with & and ~. AVX-512 keeps them in its mask registers.
+   `istep` gives total + a where `plus` holds and total - a where `minus` does; never both. */
+#if defined(__AVX512F__)
+typedef __mmask16 flags;
+INLINE flags ibelow(ints a, ints b) { return _mm512_cmplt_epi32_mask((__m512i)a, (__m512i)b); }
+INLINE flags idisjoint(ints a, ints b) {
+    return _mm512_cmpeq_epi32_mask((__m512i)(a & b), _mm512_setzero_si512());
+}
+INLINE ints icount(ints total, flags where) {
+    return (ints)_mm512_mask_add_epi32((__m512i)total, where, (__m512i)total, (__m512i)isplat(1));
+}
+INLINE ints istep(ints total, ints a, flags plus, flags minus) {
+    __m512i raised = _mm512_mask_add_epi32((__m512i)total, plus, (__m512i)total, (__m512i)a);
+    return (ints)_mm512_mask_sub_epi32(raised, minus, raised, (__m512i)a);
+}
+INLINE ints istep_one(ints total, flags plus, flags minus) {
+    return istep(total, isplat(1), plus, minus);
+}
+#else
+typedef ints flags;
+INLINE flags ibelow(ints a, ints b) { return a < b; }
+INLINE flags idisjoint(ints a, ints b) { return (a & b) == 0; }
+INLINE ints icount(ints total, flags where) { return total - where; }
+INLINE ints istep(ints total, ints a, flags plus, flags minus) {
+    return total + isigned(a, plus, minus);
+}
+INLINE ints istep_one(ints total, flags plus, flags minus) { return total + (minus - plus); }
+#endif
 
 INLINE ints imax(ints a, ints b) { return -imin(-a, -b); }
 

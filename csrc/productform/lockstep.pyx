@@ -10,7 +10,8 @@ from libc.stdint cimport INT32_MAX, int32_t, int64_t, uint8_t, uint64_t
 
 from generator cimport Generator, fill_words, next_uniform
 from int_lanes cimport (
-    INTS_WIDTH, iequal, iless, iload, imin, ints, isigned, isplat, isquare, istore,
+    INTS_WIDTH, flags, ibelow, icount, idisjoint, iless, iload, imin, ints, isplat, isquare, istep,
+    istep_one, istore,
 )
 cimport lanes  # no-cython-lint: it asks for a build for each instruction set
 
@@ -76,26 +77,30 @@ cdef struct Counts:  # of the ticks in each state
     uint8_t *few  # [lane, code]: bytes stay in the cache, and carry over into `visits`
     double *visits  # [lane, rank]
     const int32_t *ranks  # of the codes
-    int64_t codes, states  # from lane to lane; no codes where the lanes share a row
+    int64_t codes, states  # from lane to lane, where each has its own row
 
 
-cdef void count_codes(const Block *block, int64_t ticks, Counts counts) noexcept nogil:
-    cdef int64_t t, lane, code
-    cdef uint8_t *few
-    cdef const int32_t *codes = &block.codes[0][0]
-    if counts.codes == 0:
-        for t in range(ticks * LANES):
-            code = codes[t]
-            counts.few[code] += 1
-            if counts.few[code] == 0:
-                counts.visits[counts.ranks[code]] += 256
-        return
+cdef inline void count_code(Counts counts, int64_t lane, int64_t code) noexcept nogil:
+    cdef uint8_t *few = counts.few + lane * counts.codes + code
+    few[0] += 1
+    if few[0] == 0:
+        counts.visits[lane * counts.states + counts.ranks[code]] += 256
+
+
+cdef inline void count_codes(
+    const Block *block, int64_t ticks, Counts counts, bint apart
+) noexcept nogil:
+    """Four codes are read before any is counted, since a read would wait for a byte's store."""
+    cdef int64_t t, lane, a, b, c, d
+    cdef const int32_t *codes
     for t in range(ticks):  # lane by lane, each count would wait for the last
-        for lane in range(LANES):
-            few, code = counts.few + lane * counts.codes, block.codes[t][lane]
-            few[code] += 1
-            if few[code] == 0:
-                counts.visits[lane * counts.states + counts.ranks[code]] += 256
+        codes = block.codes[t]
+        for lane in range(0, <int> LANES, 4):
+            a, b, c, d = codes[lane], codes[lane + 1], codes[lane + 2], codes[lane + 3]
+            count_code(counts, apart * lane, a)
+            count_code(counts, apart * (lane + 1), b)
+            count_code(counts, apart * (lane + 2), c)
+            count_code(counts, apart * (lane + 3), d)
 
 
 cdef class Lanes:
@@ -130,8 +135,7 @@ cdef class Lanes:
         cdef Counts counts = Counts(NULL, NULL, NULL, 0, 0)
         if coded:
             counts.few, counts.visits, counts.ranks = &few[0, 0], &visits[0, 0], &ranks[0]
-            counts.codes = ranks.shape[0] if visits.shape[0] > 1 else 0
-            counts.states = visits.shape[1]
+            counts.codes, counts.states = ranks.shape[0], visits.shape[1]
         with nogil:
             for k in range(self.size):
                 block.radix[k] = radix[k] if coded else 0
@@ -148,8 +152,10 @@ cdef class Lanes:
                     for row in range(3):
                         for k in range(self.size):
                             sums[lane, row, k] += block.sums[row][k][lane]
-                if coded:
-                    count_codes(&block, count, counts)
+                if coded and visits.shape[0] > 1:
+                    count_codes(&block, count, counts, True)
+                elif coded:
+                    count_codes(&block, count, counts, False)
                 if taken < trail.shape[1] and done == (taken + 1) * spacing:
                     for lane in range(LANES):
                         for k in range(self.size):
@@ -178,32 +184,33 @@ cdef inline void tick_calls(
     cdef int k, t
     cdef ints zero = isplat(0), guard0 = links.guard[0], guard1 = links.guard[1]
     cdef ints used0 = links.used[0], used1 = links.used[1], events = zero
-    cdef ints next0, next1, draw, end, x, arrived, departed, below, fits, up, down
+    cdef ints next0, next1, draw, end, x
+    cdef flags arrived, departed, below, fits, up, down
     for t in range(ticks):
         draw = iload(&block.draws[t][lane]) & isplat(INT32_MAX)
         end, next0, next1 = links.offered, used0, used1
-        arrived, departed = zero, iless(draw, end)
+        arrived, departed = ibelow(zero, zero), ibelow(draw, end)
         for k in range(size):
             entry = &entries[k]
             x = entry.x
-            fits = iequal((used0 + entry.need[0]) & guard0, zero)
+            fits = idisjoint(used0 + entry.need[0], guard0)
             if wide:
-                fits &= iequal((used1 + entry.need[1]) & guard1, zero)
-            below = iless(draw, entry.arrival_end)
+                fits &= idisjoint(used1 + entry.need[1], guard1)
+            below = ibelow(draw, entry.arrival_end)
             up, arrived = below & ~arrived & fits, below
             end += entry.active
-            below = iless(draw, end)
+            below = ibelow(draw, end)
             down, departed = below & ~departed, below
-            entry.x = x + (down - up)
-            entry.active += isigned(entry.departure, up, down)
-            next0 += isigned(entry.need[0], up, down)
+            entry.x = istep_one(x, up, down)
+            entry.active = istep(entry.active, entry.departure, up, down)
+            next0 = istep(next0, entry.need[0], up, down)
             if wide or coded:
-                next1 += isigned(entry.need[1], up, down)
+                next1 = istep(next1, entry.need[1], up, down)
             entry.area += x
             entry.square += isquare(x)
-            entry.hits += fits
+            entry.hits = icount(entry.hits, fits)
         used0, used1 = next0, next1
-        events -= departed
+        events = icount(events, departed)
         if coded:
             istore(&block.codes[t][lane], state_code(entries, size) if wide else used1)
     istore(&block.events[lane], events)
@@ -250,7 +257,6 @@ cdef class Calls(Lanes):
             for k in range(size):
                 entry = &entries[k]
                 entry.active = entry.x * entry.departure
-                entry.hits = isplat(ticks)  # each tick in which the class fits takes one off
                 links.used[0] += entry.x * entry.need[0]
                 links.used[1] += entry.x * entry.need[1]
             # Constant flags let the compiler drop what each of the usual cases does not need.
@@ -260,6 +266,8 @@ cdef class Calls(Lanes):
                 tick_calls(entries, size, &links, block, lane, ticks, False, True)
             else:
                 tick_calls(entries, size, &links, block, lane, ticks, False, False)
+            for k in range(size):  # so far, the ticks in which the class fits
+                entries[k].hits = isplat(ticks) - entries[k].hits
             store_entries(entries, size, block, lane)
 
 
