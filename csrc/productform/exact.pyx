@@ -87,7 +87,7 @@ def fewest_servers(const double[:, ::1] rows, int64_t[::1] servers):
 
 cdef inline bint suffices(int64_t servers, const double *row) noexcept nogil:
     """A tie survives rounding, and a NaN ends the search."""
-    return servers > 0 and not service_level(servers, row[0], row[1], row[2]) < row[3] - 1e-15
+    return servers > 0 and not service_level(servers, row[0], row[1], row[2]) < row[3] * (1 - 1e-15)
 
 
 def shift_and_add(dict step, double[::1] values, const double[::1] base):

@@ -23,6 +23,18 @@ def _labels(values: object, axis: str = "index") -> Names:
     return tuple(labels.tolist()) if labels is not None and labels.is_unique else None
 
 
+def laid_out_as(first: Any, values: Any) -> Any:
+    """A Series or DataFrame in the order of `first`, along each axis that has the same labels.
+
+    Axes pair up from the last, as in broadcasting. Anything else goes by position.
+    """
+    theirs, ours = getattr(first, "axes", []), getattr(values, "axes", [])
+    for wanted, axis in zip(theirs[::-1], reversed(range(len(ours))), strict=False):
+        if wanted.is_unique and ours[axis].is_unique and set(wanted) == set(ours[axis]):
+            values = values.reindex(wanted, axis=axis)
+    return values
+
+
 def aligned(values: Any, names: Names, name: str, default: object = None) -> Any:
     """The values of a dict in the order of `names`, and those of a Series with the same labels.
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qcore._display import table
 from qcore._durations import Duration, time_span
 from qcore._frames import Labels, long_frame
 from qcore._run import result as _result
@@ -36,7 +37,7 @@ class Report(_result.Report):
 
     `simulate` gives the `time` and the `events` that it measured, without the warm-up. `exact`
     gives `log_normalizer`, the logarithm of the sum of all states' weights. What is absent is None.
-    A model that turns nobody away has a `blocking` of 0, which is neither printed nor tabulated.
+    Networks of stations and a ProductForm have a `blocking` of 0, neither printed nor tabulated.
     """
 
     __module__ = "qcore.productform"
@@ -80,6 +81,17 @@ class Report(_result.Report):
 
     def _measured(self) -> dict[str, Any]:
         return {name: value for name, value in self._shown().items() if name not in self._undefined}
+
+    def __repr__(self) -> str:
+        """The user's names head the figures, which follow their order."""
+        axes = self._names or ()
+        titles = ("classes", "stations") if len(axes) == 2 else ("names",)
+        named = {
+            title: list(names)
+            for title, names in zip(titles, axes, strict=False)
+            if names != tuple(range(len(names)))
+        }
+        return table(type(self).__name__, named | self._measured())
 
     def _labels_of(self, field: str) -> Labels:
         if field == "frequencies" and self.states is not None:

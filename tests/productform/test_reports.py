@@ -50,3 +50,32 @@ def test_nodes_and_stations_keep_their_names():
     routing = pd.DataFrame([[1, 0], [0, 0]], ["web", "db"], ["db", "web"])
     report = pf.exact(pf.OpenNetwork(routing, {"db": 4, "web": 2}, {"web": 1}))
     assert np.allclose(report.to_frame()["mean"]["utilization"][["web", "db"]], [0.5, 0.25])
+
+
+def test_printed_reports_name_their_entries():
+    site = pf.MultiClassNetwork({"web": {"cpu": 1, "disk": 2}}, population=2)
+    lines = [line.split(maxsplit=1) for line in repr(pf.exact(site)).splitlines()]
+    assert lines[1:3] == [["classes", "['web']"], ["stations", "['cpu', 'disk']"]]
+    assert "classes" not in repr(pf.exact(pf.MultiClassNetwork([[1, 2]], population=2)))
+    assert "['a', 'b']" in repr(pf.exact(pf.CSMA(nx.path_graph("ab"), 1)))
+
+
+def test_weights_and_bounds_are_matched_by_name():
+    model = pf.LossNetwork([1, 2], 4, {"voice": 3, "video": 1})
+
+    def best(weights, lower):
+        objective = pickle.loads(pickle.dumps(pf.Blocking(None, weights)))
+        found = pf.optimize(model, objective, time=1e3, bounds=(lower, 9), rng=1)
+        return [*found.x, found.fun]
+
+    named = best(pd.Series({"video": 5, "voice": 1}), pd.Series({"video": 0.5, "voice": 2}))
+    assert named == best([1, 5], [2, 0.5])
+
+
+def test_staffing_matches_its_arguments_by_their_labels():
+    calls = pd.DataFrame([[10, 20], [30, 40]], ["mon", "tue"], ["sales", "support"])
+    service = pd.Series({"support": 0.5, "sales": 2})
+    share = pd.DataFrame([[0.5, 0.6], [0.9, 0.99]], ["tue", "mon"], ["support", "sales"])
+    wanted = pf.staffing(calls.to_numpy(), [2, 0.5], within=0, share=[[0.99, 0.9], [0.6, 0.5]])
+    assert (pf.staffing(calls, service, within=0, share=share) == wanted).all(axis=None)
+    assert pf.staffing(10, 1, within=0, share=1e-20) == 11  # the fewest that keep up

@@ -12,6 +12,7 @@ from qcore._durations import Duration, time_span
 from qcore._kernels.productform import exact as kernels
 from qcore._types import Floats
 from qcore.productform._exact.erlang import broadcast
+from qcore.productform._labels import laid_out_as
 from qcore.traces import Trace
 
 MAX_LOAD = 1e10  # chosen: erlangs, and arrivals within one mean patience
@@ -34,10 +35,14 @@ def staffing(
 
     All times are in the unit of the rates. A Trace of counts gives rates per second, and text such
     as "20s" means seconds. It returns an int, an array if the arguments are arrays, which
-    broadcast, or a pandas Series or DataFrame with the labels of `arrival_rate`.
+    broadcast, or a pandas Series or DataFrame with the labels of `arrival_rate`. Other arguments
+    that have those labels are matched by them.
     """
     given: Any = arrival_rate
     rates = given.values / given.slot if isinstance(given, Trace) else given
+    service_rate, within, share, patience = (
+        laid_out_as(given, values) for values in (service_rate, within, share, patience)
+    )
     arrival, service, time, wanted, mean_patience = broadcast(
         arrival_rate=check.array(rates, "arrival_rate", ndim=None, low=0, high=1e60, empty=True),
         service_rate=check.array(service_rate, "service_rate", ndim=None, low=1e-60, high=1e60),

@@ -131,8 +131,8 @@ class MultiClassNetwork(Queueing):
             largest = traffic.Labels(self._classes, None).name(loads[:, [k]].argmax(axis=0))
             raise ValueError(
                 f"the network is unstable at {self._name(np.array([k]))}: the open classes, above "
-                f"all {largest}, bring work for {load[k]:.6g} servers, and it has "
-                f"{self.servers[k]:g}"
+                f"all {largest}, bring a load of {load[k]:.6g}, which must be below "
+                f"servers={self.servers[k]:g}"
             )
         if load.sum() > MAX_POPULATION:
             raise ValueError(f"arrivals must keep the load at most {MAX_POPULATION:,} servers")

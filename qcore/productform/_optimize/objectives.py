@@ -53,10 +53,7 @@ class Target(Model):
 
     def _for(self, model: Network) -> "Target":
         """The same with one number for each rate, in the model's order."""
-        wanted: Any = self.occupancy
-        if self._names and model._names and set(self._names) & set(model._names):
-            named = dict(zip(self._names, wanted, strict=True))
-            wanted = aligned(named, model._names, "the target")
+        wanted = _in_order(self.occupancy, self._names, model, "the target")
         size, least = len(model.rates), model._least_target
         return Target(check.array(wanted, "the target occupancy", size=size, low=least))
 
@@ -70,11 +67,13 @@ class Blocking(Model):
     """Minimise `weights @ blocking + cost(rates)`, for a loss model or CSMA.
 
     `cost` takes the array of rates and returns a number; None is no cost. `weights` has an entry
-    for each class, and by default they are equal and sum to 1.
+    for each class, by position or by name, and by default they are equal and sum to 1.
     """
 
     __module__ = "qcore.productform"
     _fields = ("cost", "weights")
+    _labels = ("_names",)
+    _names: Names = None
     frequencies = False
     cost: Callable[[Floats], Any] | None
     weights: Floats | None
@@ -82,12 +81,18 @@ class Blocking(Model):
     def __init__(
         self, cost: Callable[[Floats], Any] | None = None, weights: ArrayLike | None = None
     ) -> None:
+        self._set(_names=names_in(weights))
+        weights = aligned(weights, self._names, "weights")
         self._set(
             cost=None if cost is None else check.function(cost, "cost"),
             weights=None
             if weights is None
             else check.array(weights, "weights", ndim=(0, 1), low=0),
         )
+
+    def _rebuild(self, **fields: Any) -> None:
+        super()._rebuild(cost=fields["cost"], weights=fields["weights"])
+        self._set(_names=fields.get("_names"))
 
     def _value(self, seen: Seen, rates: Floats) -> float:
         weights = 1 / len(rates) if self.weights is None else self.weights
@@ -117,6 +122,13 @@ class Objective(Model):
         return _number(self.function(seen, rates), "the objective's function")
 
 
+def _in_order(values: Any, names: Names, model: Network, name: str) -> Any:
+    """In the model's order, if it shares names with the values."""
+    if names and model._names and set(names) & set(model._names):
+        return aligned(dict(zip(names, values, strict=True)), model._names, name)
+    return values
+
+
 def _number(value: Any, name: str) -> float:
     if isinstance(value, float):
         return float(value)
@@ -139,6 +151,9 @@ def checked_objective(objective: object, model: Network) -> Target | Blocking | 
     if isinstance(objective, Blocking):
         if not model._blocks:
             raise ValueError(f"objective can't be Blocking: {type(model).__name__} blocks nothing")
+        if objective._names:
+            weights = _in_order(objective.weights, objective._names, model, "weights")
+            objective = Blocking(objective.cost, weights)
         if objective.weights is not None:
             check.array(objective.weights, "weights", size=size)
     if objective.frequencies and model._endless:

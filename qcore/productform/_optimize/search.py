@@ -16,10 +16,12 @@ import numpy as np
 
 from qcore import _checks as check
 from qcore._types import Floats
+from qcore.productform._labels import aligned
 from qcore.productform._network import (
     LEAST_RATE,
     MOST_RATE,
     Measured,
+    Network,
     checked_model,
     checked_rates,
 )
@@ -84,7 +86,7 @@ class RateSearch:
         self.step, self.period, self.track = step, period, check.flag(track, "track")
         self.step_at(1)
         self.period_at(1)
-        self.lower, self.upper = _checked_bounds(bounds, self.model.rates)
+        self.lower, self.upper = _checked_bounds(bounds, self.model)
         self.box = np.sort(self.model._sign * np.log([self.lower, self.upper]), axis=0)
         self.ceiling = np.full(len(self.lower), np.inf)  # an r that must never be reached
         self.settled = np.inf  # the time from which later periods weigh no more than earlier ones
@@ -273,7 +275,8 @@ def _scheduled(schedule: Schedule, name: str, n: int, most: float) -> float | No
     return check.number(value, name, positive=True, low=1e-100, high=most)
 
 
-def _checked_bounds(bounds: Any, rates: Floats) -> tuple[Floats, Floats]:
+def _checked_bounds(bounds: Any, model: Network) -> tuple[Floats, Floats]:
+    rates = model.rates
     if bounds is None:
         usual = np.where(rates > 0, rates, rates.max() or 1)
         ends = np.clip([usual / _DEFAULT_REACH, usual * _DEFAULT_REACH], LEAST_RATE, MOST_RATE)
@@ -284,6 +287,7 @@ def _checked_bounds(bounds: Any, rates: Floats) -> tuple[Floats, Floats]:
         lower, upper = bounds
     except (TypeError, ValueError):
         raise TypeError(f"bounds must be a pair (lower, upper), not {check.show(bounds)}") from None
+    lower, upper = (aligned(end, model._names, "bounds") for end in (lower, upper))
     lower = checked_rates(lower, "the lower bounds", len(rates), positive=True)
     upper = checked_rates(upper, "the upper bounds", len(rates), positive=True)
     if (lower > upper).any():
