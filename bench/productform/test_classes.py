@@ -36,6 +36,20 @@ def test_exact(raced):
     np.testing.assert_allclose(ours, theirs, rtol=1e-10)
 
 
+def test_exact_against_line(raced):
+    """LINE's bare recursion, which is its quickest way in Python. One call takes seconds."""
+    mva = pytest.importorskip("line_solver.api.pfqn.mva").pfqn_mva
+    times = service(4, 10)
+    solved(times)
+    contenders = {
+        "qcore": (partial(solved, times), 1),
+        "LINE": (lambda: mva(times.T, POPULATION)[2].T, 1),
+    }
+    table = "Product-form networks: mean-value analysis"
+    ours, theirs = raced(table, f"{CASE}, one call", contenders, unit="call", rounds=1).values()
+    np.testing.assert_allclose(ours, theirs, rtol=1e-10)
+
+
 def test_events(raced):
     pytest.importorskip("numba")
     from bench.productform.class_peers import gillespie_classes, tuned_classes
