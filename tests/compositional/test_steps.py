@@ -19,6 +19,14 @@ def either_path(request):
         request.getfixturevalue("compiling")
 
 
+@pytest.fixture(params=["kernel", "jit", "callback"])
+def callback(request):
+    """A callback never compiles, so there are three paths in all."""
+    if request.param == "jit":
+        request.getfixturevalue("compiling")
+    return request.param == "callback"
+
+
 def g(x, xi):
     return np.stack([x[0] * xi[0] + x[1], np.exp(-x[1] * xi[1])])
 
@@ -87,8 +95,7 @@ def last_half(iterates):
         (0.75, {"preset": "objective_first", "margin": 0.1, "cap": 0.2, "batch": 10}),
     ],
 )
-@pytest.mark.parametrize("callback", [False, True])
-def test_scgd(either_path, exponent, options, callback):
+def test_scgd(exponent, options, callback):
     batches = ROWS.reshape(-1, options.get("batch", 1), 2)
     margin, step = options.get("margin", 0), options.get("step", 1)
     margin *= len(batches) ** (-1 / 12) if options.get("preset") == "feasible" else 1
@@ -164,8 +171,7 @@ def test_the_random_step_is_picked_in_proportion_to_its_size():
     assert np.sum((counts - expected) ** 2 / expected) < 26.1  # chi-square, 8 degrees, 0.1%
 
 
-@pytest.mark.parametrize("callback", [False, True])
-def test_adaptive(either_path, callback):
+def test_adaptive(callback):
     widths = np.array([1.9, 2.2])
     x, y, z = X0, mean(g, X0, ROWS[:30]), mean(h, X0, ROWS[:30])
     norms, mu, squares, iterates = 0, np.zeros(2), 0, []
