@@ -26,6 +26,9 @@ INSTRUCTION_SETS = {
 }
 # Without contraction every instruction set rounds alike, so one seed gives the same bits.
 FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-strict-aliasing"]
+# Cython's inlined shortcuts through CPython take long to compile, and no hot loop calls Python.
+SHORTCUTS = "FAST_THREAD_STATE", "UNPACK_METHODS", "USE_PYLIST_INTERNALS", "USE_PYLONG_INTERNALS"
+FLAGS += [f"-DCYTHON_{shortcut}=0" for shortcut in SHORTCUTS]
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g"]
 DIRECTIVES = {
     "language_level": 3,
