@@ -209,17 +209,6 @@ def test_a_callback_is_never_called_outside_the_domain():
     assert close(minimize(problem, samples=300, rng=1), np.array([2, 3]) / 13**0.5)
 
 
-def test_a_thousand_variables():
-    means = np.linspace(1, 2, 1000)
-    problem = Problem(
-        np.subtract, lambda x, y: y @ y, lambda rng, n: means + rng.random((n, 1000)) - 0.5,
-        qcore.Box(0, np.full(1000, 5)),
-    )  # fmt: skip
-    best = minimize(problem, samples=4000, rng=1)
-    assert best.x_stderr is None
-    assert np.std(best.x - means) == pytest.approx((12 * 4000) ** -0.5, rel=0.1)
-
-
 def test_a_saddle_in_some_of_the_variables_is_left():
     product = Problem(
         lambda x, xi: [x[0] - xi, x[1] * x[2] - xi], lambda x, y: y @ y, [2], x0=np.zeros(3)

@@ -23,6 +23,7 @@ def test_the_gap_is_near_the_sample_averages_far_beyond_the_buffer(name, small_b
     problem, gap, limit = large.CASES[name](N)
     best = minimize(problem, samples=15_000, rng=1)
     assert best.success
+    assert best.x_stderr is None
     assert best.history["spent"][1] == 8 * N
     assert abs(gap(best.x)) < (4 if name == "chain" else 2) * limit / 15_000  # few slow modes
 
