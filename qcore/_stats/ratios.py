@@ -55,8 +55,8 @@ def from_residuals(mean: Floats | float, tables: Sequence[Floats]) -> Estimate:
     # Columns share one number of degrees, which those with the largest errors decide.
     dof = 2 * float(np.sum(variance**2) / doubt.sum()) if doubt.any() else math.inf
     if doubt.any() and len(tables[0]) > 1:
-        rows = tables[0] / scale
-        cubes = np.abs((rows * rows * rows).sum(axis=0)).sum()
+        replicas = tables[0] / scale
+        cubes = np.abs((replicas * replicas * replicas).sum(axis=0)).sum()
         skewness = float(cubes / np.sum(variance * np.sqrt(variance)))
         dof = max(1 / (1 / dof + _PER_SKEWNESS * skewness), min(dof, 2))
     return Estimate._of(mean, scale * np.sqrt(variance), dof)
