@@ -13,6 +13,10 @@ from qcore._types import Floats
 HITS_TRIALS, HITS_AREA = 4, 5
 # Chosen: a variance that rests on n episodes is widened by 1 + _FEW_EPISODES / n.
 _FEW_EPISODES = 6
+# That allowance goes as the squared skewness of the sum, which is E[X^3] E[X] / E[X^2]^2 / sqrt(n)
+# for episodes X. This is 1.5 for an exponential length, and 2.5 for its square, such as the waiting
+# that is done within a busy period.
+_SQUARED = (2.5 / 1.5) ** 2 - 1
 
 
 class Totals(TypedDict):
@@ -82,6 +86,12 @@ def episodes(distance: Floats, stderr: Floats, floor: Any) -> Floats:
     """About how many independent episodes took an average so far from its bound."""
     ratio = distance / np.maximum(np.hypot(stderr, 1e-6 * floor), 1e-140)
     return np.asarray(np.minimum(ratio, 1e9) ** 2)
+
+
+def skew_of_waiting(mean: Floats, stderr: Floats) -> Floats:
+    """The `extra` error of a sum of waits, which is more skewed than a share of time."""
+    count = np.maximum(episodes(mean, stderr, 0), 1)
+    return np.asarray(stderr * np.sqrt(_SQUARED * _FEW_EPISODES / count))
 
 
 def scaled(estimate: Estimate, factor: Any, plus: Any = 0) -> Estimate:

@@ -16,7 +16,7 @@ from qcore._stats.delay import Delay
 from qcore._stats.estimate import Estimate
 from qcore._stats.seeds import numpy_generator
 from qcore._types import Floats, Ints
-from qcore.productform._averages import TimeAverages, batch_ratio, scaled
+from qcore.productform._averages import TimeAverages, batch_ratio, scaled, skew_of_waiting
 from qcore.productform._engines import AREA, ChainState, EventEngine
 from qcore.productform._exact.birth_death import BirthDeath, Law
 from qcore.productform._models.stations import MAX_JOBS, Queueing
@@ -242,8 +242,10 @@ class Queue(Queueing):
         full = averages.episode(self._spell(self.capacity)) * (moves and self._blocks)
         impatient = self._chain.abandon * min(self._spell(self.servers), self.patience)
         busy = averages.bounded(*batch_ratio(flows["busy"], time), self.servers, floor)
-        wait, stderr = batch_ratio(flows["waited"], flows["served"])
-        waiting = averages.bounded(wait, stderr, np.inf, spell * self._spell(self.servers))
+        wait = batch_ratio(flows["waited"], flows["served"])
+        left = batch_ratio(flows["abandoning"], flows["offered"])
+        missed = spell * self._spell(self.servers)
+        waiting = averages.bounded(*wait, np.inf, missed, skew_of_waiting(*wait))
         return {
             "occupancy": averages.bounded(
                 averages.mean[AREA], averages.stderr[AREA], self._range[1], floor
@@ -252,9 +254,7 @@ class Queue(Queueing):
             "throughput": scaled(busy, self.service_rate),
             "utilization": scaled(busy, 1 / (self.servers if self.servers < math.inf else 1)),
             "response_time": scaled(waiting, 1, plus=1 / self.service_rate),
-            "abandonment": averages.bounded(
-                *batch_ratio(flows["abandoning"], flows["offered"]), 1, spell * impatient
-            ),
+            "abandonment": averages.bounded(*left, 1, spell * impatient, skew_of_waiting(*left)),
         }
 
     @property
