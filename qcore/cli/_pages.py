@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 from qcore import plot
 from qcore.cli._advice import Advice
 from qcore.cli._comparison import Outcome
+from qcore.plot._canvas import GREY, ORANGE, require_matplotlib
+from qcore.plot._policies import bars
 from qcore.traces import Trace
 from qcore.traces._faults import plain
 
@@ -22,7 +24,7 @@ _WIDTH, _MARGIN, _GAP = 8.0, 0.5, 0.25  # inches
 
 def check_target(name: str, source: str) -> None:
     """Refuse, before any long work, a picture that could not or should not be written."""
-    plot._require()
+    require_matplotlib()
     path = Path(name)
     if path.suffix.lower() not in _FORMATS:
         raise ValueError(f"--plot {name}: the name must end in one of {', '.join(_FORMATS)}")
@@ -49,7 +51,7 @@ class _Page:
         left = _MARGIN + (0.9 if label else 0)
         style = {"fontsize": size, **style}
         if label:
-            self._texts.append((_MARGIN, self._depth, label, {**style, "color": plot._GREY}))
+            self._texts.append((_MARGIN, self._depth, label, {**style, "color": GREY}))
         letter = size / 72 * (0.66 if style.get("weight") == "bold" else 0.56)
         for line in textwrap.wrap(plain(text), int((_WIDTH - _MARGIN - left) / letter)):
             self._texts.append((left, self._depth, line, style))
@@ -77,7 +79,7 @@ class _Page:
             self.write(text, 9, label=label)
         for note in notes:
             self.skip(0.08)
-            self.write(note, 8.5, color=plot._GREY)
+            self.write(note, 8.5, color=GREY)
 
     def save(self, name: str) -> None:
         length = self._depth + _MARGIN - 0.15
@@ -127,7 +129,7 @@ def route_page(
     drops, waits, loads = page.charts(1.9, 1.3, 3)
     shares = [100 * one.drop_fraction.mean for one in outcomes]
     ranges = [[100 * end for end in one.traffic_interval] for one in outcomes]
-    plot._bars(drops, shares, ranges)
+    bars(drops, shares, ranges)
     drops.set_yticks(range(len(named)), list(named))
     drops.set_ylim(len(named) - 0.5, -0.5)
     plot.policies({name: one.wait for name, one in named.items()}, field="wait", ax=waits)
@@ -139,7 +141,7 @@ def route_page(
     for row, outcome in enumerate(outcomes):
         if outcome.name == advice.policy:
             for ax in drops, waits:
-                ax.patches[row].set_facecolor(plot._ORANGE)
+                ax.patches[row].set_facecolor(ORANGE)
             drops.patches[row].set_label("recommended")
             drops.legend(
                 loc="lower left", bbox_to_anchor=(0, 0.97), frameon=False, fontsize="small"
