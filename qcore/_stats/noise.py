@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from qcore import _checks as check
+from qcore._display import brief
 from qcore._errors import warn
 from qcore._kernels.common import draws
 from qcore._stats.dependence import is_dependent
@@ -218,6 +219,33 @@ def _table(values: Any, name: str) -> Floats:
         if hasattr(values, "iloc"):
             values = values.to_numpy(dtype=float, na_value=np.nan)
     return check.array(values, name, ndim=(0, 1, 2), empty=True)
+
+
+def column_names(table: Any) -> tuple[str, ...] | None:
+    """Those of a DataFrame, if they are different words."""
+    names = tuple(getattr(table, "columns", ()))
+    named = all(isinstance(name, str) for name in names) and 0 < len(names) == len(set(names))
+    return names if named else None
+
+
+def by_name(rows: Any, names: tuple[str, ...] | None, name: str, *, renamed: bool = False) -> Any:
+    """The entries of a DataFrame, or of one of its rows, in the order of the observed `names`.
+
+    With `renamed`, other names may stand in for missing ones, provided that no column has moved.
+    """
+    if names is None or not (hasattr(rows, "columns") or hasattr(rows, "iloc")):
+        return rows
+    is_frame = hasattr(rows, "columns")
+    given = tuple(rows.columns if is_frame else rows.index)
+    words = {label: place for place, label in enumerate(given) if isinstance(label, str)}
+    if given == names or not words:
+        return rows
+    if not (missing := [label for label in names if label not in words]):
+        return rows[list(names)] if is_frame else rows[list(names)].infer_objects()
+    unmoved = all(words.get(label, place) == place for place, label in enumerate(names))
+    if unmoved and (renamed or not is_frame):  # a Series may be a column, with labelled rows
+        return rows
+    raise ValueError(f"{name} lacks the columns {brief(missing)}, which noise had")
 
 
 def as_noise(value: Any, name: str, *, least: int = 2) -> Noise:

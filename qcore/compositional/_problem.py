@@ -11,7 +11,7 @@ from qcore import _checks as check
 from qcore._display import brief
 from qcore._model import Model
 from qcore._sets import Box, ConvexSet
-from qcore._stats.noise import Noise, as_noise
+from qcore._stats.noise import Noise, as_noise, column_names
 from qcore._tape import Function, join, mirrored, restore, trace
 from qcore._types import Bools, Floats, Ints
 from qcore.compositional._example_noise import restore_noise
@@ -81,10 +81,12 @@ class Problem(Model):
 
     __module__ = "qcore.compositional"
     _fields = ("_inner", "_outer", "_noise", "_outer_noise", "domain", "_given_x0", "_equal")
+    _labels = ("_columns",)
     domain: ConvexSet
     x0: Floats
     _given_x0: Floats | None  # which stored files know, as a projection's last bits may change
     _noise: Noise
+    _columns: tuple[str, ...] | None  # their names, if `noise` was a DataFrame
     _outer_noise: Noise | None
     # All inner functions as one, of x; and the objective followed by all constraints, of x and
     # the means of that one.
@@ -112,11 +114,13 @@ class Problem(Model):
         terms = {"": goal, **_named(constraints)}
         self._place(domain, x0)
         self._set_noise(noise, outer_noise)
+        self._set(_columns=column_names(noise))
         self._trace(terms)
 
     def _rebuild(self, **fields: Any) -> None:
         self._place(fields["domain"], fields["_given_x0"])
         self._set_noise(restore_noise(fields["_noise"]), fields["_outer_noise"])
+        self._set(_columns=fields.get("_columns"))
         self._set(_inner=restore(fields["_inner"]), _outer=restore(fields["_outer"]))
         self._set(_equal=fields.get("_equal", np.zeros(self._outer.size - 1, bool)))
 

@@ -11,6 +11,7 @@ from qcore._errors import InputError
 from qcore._run import checkpoints
 from qcore._run.identity import Identity
 from qcore._run.session import seed_of
+from qcore._stats.noise import by_name
 from qcore._types import Floats, Path, Rng
 from qcore.compositional._diagnostics.jumps import warn_of_jumps
 from qcore.compositional._online.learner import Learner
@@ -112,11 +113,12 @@ class Tuner:
     def update(self, rows: Any) -> Floats:
         """Take in `rows` (an array or DataFrame, or one row as a vector), and return `x`.
 
+        If the problem's `noise` was a DataFrame, the columns of a DataFrame are matched by name.
         If the call raises, as it does when the objective stops being finite, the tuner stays as it
         was before.
         """
         problem, state = self._problem, self._state.copy()
-        table = problem._noise.accept(rows, "rows")
+        table = problem._noise.accept(by_name(rows, problem._columns, "rows", renamed=True), "rows")
         if not (new := len(table)):
             return self.x
         if problem._outer_noise is not None:

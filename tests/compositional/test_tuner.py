@@ -173,3 +173,26 @@ def test_above_200_variables_it_solves_with_gradients_alone():
     at_the_limit = 1 / (second / (2 * 100**2 * 0.05) + first / 100)  # on all the rows
     assert np.std(x - at_the_limit) < 0.1 * np.std(at_the_limit)
     assert len(tuner._state["kept"]) == 2048
+
+
+def test_columns_are_matched_by_name():
+    pd = pytest.importorskip("pandas")
+    log = pd.DataFrame(ROWS[:50], columns=["a", "b", "c"])
+    named, plain = (
+        Problem(lambda x, xi: (x - xi) ** 2, lambda x, y: y.sum(), noise, x0=np.zeros(3))
+        for noise in (log, ROWS[:50])
+    )
+    assert named == plain  # so they share their saved tuners
+
+    def after(rows):
+        return pickle.loads(pickle.dumps(Tuner(named, method="nasa", rng=1))).update(rows)
+
+    shuffled = log[["c", "a", "b"]].assign(site="north")
+    for rows in (shuffled, log.rename(columns={"a": "d"}), pd.DataFrame(ROWS[:50])):
+        assert_array_equal(after(rows), after(ROWS[:50]))
+    tuner = Tuner(named, method="nasa", rng=1)
+    for _, row in shuffled.iterrows():
+        tuner.update(row)
+    assert_array_equal(tuner.x, after(ROWS[:50]))
+    with pytest.raises(ValueError, match=r"rows lacks the columns \['a'\]"):
+        after(log[["c", "a", "b"]].rename(columns={"a": "d"}))

@@ -11,7 +11,7 @@ from qcore import _checks as check
 from qcore._display import brief
 from qcore._model import Model
 from qcore._sets import Box, ConvexSet
-from qcore._stats.noise import Noise, as_noise
+from qcore._stats.noise import Noise, as_noise, by_name, column_names
 from qcore._tape import Function, UntraceableError, record, restore
 from qcore._types import Bools, Floats
 from qcore.descent._allocation.lagrangian import is_affine, only_jumps
@@ -82,7 +82,7 @@ class Allocation(SampledProblem):
         if levels is not None and not is_affine(levels):
             raise ValueError("equal must be affine in x; put a convex constraint in at_most")
         self._set(_cost=traced, _noise=source, domain=domain, _at_most=limits, _equal=levels)
-        self._set(_columns=_column_names(noise))
+        self._set(_columns=column_names(noise))
         self._derive(start)
 
     def _rebuild(self, **fields: Any) -> None:
@@ -149,25 +149,6 @@ def _traced(function: Any, name: str, point: Floats, row: Floats) -> Function:
     return traced
 
 
-def _column_names(table: Any) -> tuple[str, ...] | None:
-    """Those of a DataFrame, if they are different words."""
-    names = tuple(getattr(table, "columns", ()))
-    named = all(isinstance(name, str) for name in names) and 0 < len(names) == len(set(names))
-    return names if named else None
-
-
-def _by_name(xi: Any, names: tuple[str, ...] | None) -> Any:
-    """The entries of a DataFrame, or of one of its rows, in the order of the observed columns."""
-    if names is None:
-        return xi
-    if (given := _column_names(xi)) is None:
-        is_row = hasattr(xi, "iloc") and xi.ndim == 1 and set(names) <= set(xi.index)
-        return xi[list(names)].infer_objects() if is_row else xi
-    if missing := [name for name in names if name not in given]:
-        raise ValueError(f"xi lacks the columns {brief(missing)}, which noise had")
-    return xi[list(names)]
-
-
 class DecisionRule(Model):
     """The best decisions of an `allocation` at given `prices`: a result's `decide`."""
 
@@ -189,7 +170,7 @@ class DecisionRule(Model):
         If a sample is one number, a vector of several counts as so many samples. If `noise` was a
         DataFrame, the columns of a DataFrame `xi` are matched by name.
         """
-        rows = self.allocation._noise.accept(_by_name(xi, self.allocation._columns), "xi")
+        rows = self.allocation._noise.accept(by_name(xi, self.allocation._columns, "xi"), "xi")
         decisions = self.allocation._start.dual.decisions(self.prices, rows)
         failed = np.flatnonzero(np.isnan(decisions[:, 0]))
         if len(failed):
