@@ -57,9 +57,11 @@ cdef class RandomOutput:
     def u(self):
         return np.array(self.point)[self.gradient.shape[0]:]
 
-    cdef inline bint wants(self, double tau) noexcept nogil:
-        """Count a step of this size, and say whether it replaces the output."""
+    cdef inline void count(self, double tau) noexcept nogil:
         self.reservoir.weight += tau
+
+    cdef inline bint is_due(self) noexcept nogil:
+        """Whether the step that was counted last replaces the output."""
         return self.reservoir.weight >= self.reservoir.threshold
 
     cdef void keep(
@@ -84,7 +86,7 @@ cdef inline int look_ahead(
 ) except -1 nogil:
     """Put v in the scratch memory, and offer this step as the random output."""
     stepper.move(stepper.scratch, stepper.point, length, Outputs(z, stepper.in_order))
-    if picked.wants(stepper.size(0)):
+    if picked.is_due():
         picked.keep(stepper.step, stepper.point, z, stepper.scratch, beta)
     return 0
 
@@ -96,19 +98,52 @@ cdef inline void approach(double *x, const double *v, double tau, Py_ssize_t n) 
         x[i] += tau * (v[i] - x[i])
 
 
+cdef inline void approach_in_box(
+    const Domain *box, double *x, const double *z, double length, double tau
+) noexcept nogil:
+    """`look_ahead` and `approach` in one pass, for a step that is not picked."""
+    cdef const double *lower = box.lower
+    cdef const double *upper = box.upper
+    cdef Py_ssize_t i
+    for i in range(box.size):
+        x[i] += tau * (clip(x[i] - length * z[i], lower[i], upper[i]) - x[i])
+
+
+cdef inline bint track_all(Stepper stepper, double *z, double of_z, double of_u) noexcept nogil:
+    """Track z and u with these weights, and count x in the answer. False at a sample not finite."""
+    cdef Py_ssize_t i, n = stepper.n
+    cdef Outputs out = stepper.out
+    cdef double *point = stepper.point
+    cdef double *total = stepper.total
+    cdef double sample
+    for i in range(n, n + stepper.tracked):
+        sample = output(out, i)
+        if not isfinite(sample):
+            return False
+        point[i] = blend(point[i], sample, of_u)
+    for i in range(n):
+        sample = output(out, i)
+        if not isfinite(sample):
+            return False
+        z[i] = blend(z[i], sample, of_z)
+        total[i] += point[i]
+    return True
+
+
 def nasa(Stepper stepper, double[::1] z, RandomOutput picked, double beta, double a, double b):
-    cdef Py_ssize_t n = stepper.n
     cdef double *x = stepper.point
     cdef double tau, length = 1 / beta
     with nogil:
         while stepper.ready():
             tau = stepper.size(0)
-            look_ahead(stepper, picked, &z[0], beta, length)
-            approach(x, stepper.scratch, tau, n)
-            if not stepper.differentiate():
+            picked.count(tau)
+            if picked.is_due() or not stepper.domain.is_box:
+                look_ahead(stepper, picked, &z[0], beta, length)
+                approach(x, stepper.scratch, tau, stepper.n)
+            else:
+                approach_in_box(&stepper.domain, x, &z[0], length, tau)
+            if not stepper.run_slopes() or not track_all(stepper, &z[0], a * tau, b * tau):
                 break
-            track(&z[0], stepper.out, a * tau, n)
-            track(x + n, after(stepper.out, n), b * tau, stepper.tracked)
             stepper.advance(1)
 
 
@@ -120,6 +155,7 @@ def asa(Stepper stepper, double[::1] z, RandomOutput picked, double beta, double
     with nogil:
         while stepper.ready():
             tau, last = stepper.size(0), stepper.last_batch()
+            picked.count(tau)
             look_ahead(stepper, picked, &z[0], beta, length)
             stepper.inner_means(x, &last)
             for i in range(stepper.tracked):

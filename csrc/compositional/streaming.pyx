@@ -44,11 +44,15 @@ cdef inline Outputs after(Outputs outputs, Py_ssize_t skipped) noexcept nogil:
     return Outputs(outputs.values, outputs.places + skipped)
 
 
-cdef inline void track(double *mean, Outputs sample, double weight, Py_ssize_t size) noexcept nogil:
+cdef inline double blend(double mean, double sample, double weight) noexcept nogil:
     """In this form the sample waits for two operations, not three."""
+    return (1 - weight) * mean + weight * sample
+
+
+cdef inline void track(double *mean, Outputs sample, double weight, Py_ssize_t size) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(size):
-        mean[i] = (1 - weight) * mean[i] + weight * output(sample, i)
+        mean[i] = blend(mean[i], output(sample, i), weight)
 
 
 cdef inline bint finite(Outputs outputs, Py_ssize_t size) noexcept nogil:
@@ -189,23 +193,31 @@ cdef class Stepper:
         """Run the inner functions into `inner`."""
         return self.values_program.run(self.values_program, x, rows, self.inner_room)
 
+    cdef inline int run_slopes(self) except -1 nogil:
+        """Run the slopes into `out`. False if this step is checked, and fails.
+
+        At the other steps the caller must test each output that it reads. It may stop halfway,
+        since steps that end in a failure are taken again with every one checked.
+        """
+        self.slopes_program.run(self.slopes_program, self.point, &self.rows, self.out_room)
+        return self.step & self.unchecked != 0 or self.check()
+
     cdef inline int differentiate(self) except -1 nogil:
         """Run the slopes into `out`. If all is finite, count this x in the answer and be true."""
         cdef Py_ssize_t i, n = self.n
         cdef const double *point = self.point
         cdef double *total = self.total
-        self.slopes_program.run(self.slopes_program, point, &self.rows, self.out_room)
-        if not finite(self.out, self.slopes_program.outputs):
-            return False
-        if not self.step & self.unchecked and not self.check():
+        if not self.run_slopes() or not finite(self.out, self.slopes_program.outputs):
             return False
         for i in range(n):
             total[i] += point[i]
         return True
 
     cdef int check(self) except -1 nogil:
-        """If the objective and the point are finite, keep x as the last such and be true."""
+        """If the slopes, objective and point are finite, keep x as the last such and be true."""
         cdef double value
+        if not finite(self.out, self.slopes_program.outputs):
+            return False
         self.objective_program.run(self.objective_program, self.point, &self.rows, &value)
         if isfinite(value) and finite(Outputs(self.point, self.in_order), self.n + self.tracked):
             memcpy(self.last, self.point, self.n * sizeof(double))
