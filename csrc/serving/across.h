@@ -29,6 +29,17 @@ INLINE vec sum_lanes(vec x) {
     return x;
 }
 
+/* A count in each lane, kept in the low bits of 2^52, where a step takes one instruction. */
+INLINE vec no_count(void) { return vsplat(0x1p52); }
+INLINE vec count_of(vec count) { return count - no_count(); }
+INLINE vec count_in(vec count, mask m) {
+#if defined(__AVX512F__)
+    return (vec)_mm512_mask_add_epi64((__m512i)count, m, (__m512i)count, _mm512_set1_epi64(1));
+#else
+    return (vec)((ivec)count - m);
+#endif
+}
+
 /* The larger of two, with no branch to mispredict. */
 INLINE double later(double a, double b) {
 #if defined(__x86_64__)

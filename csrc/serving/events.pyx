@@ -10,7 +10,8 @@ from libc.stdint cimport int64_t, uint64_t
 from libc.stdlib cimport qsort
 from libc.string cimport memset
 
-from across cimport bits_of, lane, lane_bits, later, least_lane, lowest_bit, most_lane, sum_lanes
+from across cimport (bits_of, count_in, count_of, lane, lane_bits, later, least_lane, lowest_bit,
+                     most_lane, no_count, sum_lanes)
 from elementary cimport own_log
 from generator cimport to_index, to_uniform
 from lanes cimport (WIDTH, as_bits, as_vec, mask, usplat, ustore, vboth, vec, vequal, vkeep, vless,

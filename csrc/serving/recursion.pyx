@@ -29,10 +29,11 @@ cdef void recur(const double *gaps, const double *work, int64_t size, const doub
     cdef vec now[VECTORS]
     cdef vec first[VECTORS]
     cdef vec start[VECTORS]
+    cdef vec speed[VECTORS]
     cdef vec end[VECTORS]
     cdef vec service[VECTORS]
     cdef mask placed[VECTORS]
-    cdef vec until, speed
+    cdef vec until
     cdef mask idle, chosen
     cdef int64_t i, k, v, at, faster = 0
     while speeds[faster] > speeds[places - 1]:
@@ -43,15 +44,17 @@ cdef void recur(const double *gaps, const double *work, int64_t size, const doub
             first[v] = vmin(first[v], vload(free + k * LANES + v * WIDTH))
     for i from 0 <= i < size by LANES:
         for v in range(VECTORS):
-            at = i + v * WIDTH
-            now[v] = now[v] + vload(gaps + at)
-            start[v], speed = vmax(now[v], first[v]), vsplat(speeds[places - 1])
-            for k in range(faster):
+            now[v] = now[v] + vload(gaps + i + v * WIDTH)
+            start[v], speed[v] = vmax(now[v], first[v]), vsplat(speeds[places - 1])
+        for k in range(faster):
+            for v in range(VECTORS):
                 idle = vless_equal(vload(free + k * LANES + v * WIDTH), start[v])
-                speed = vmax(speed, vkeep(idle, vsplat(speeds[k])))
-            service[v] = vload(work + at) / speed
+                speed[v] = vmax(speed[v], vkeep(idle, vsplat(speeds[k])))
+        for v in range(VECTORS):
+            at = i + v * WIDTH
+            service[v] = vload(work + at) / speed[v]
             end[v], first[v] = start[v] + service[v], vsplat(INFINITY)
-            placed[v] = vless(end[v], start[v])  # false
+            placed[v] = vless(vsplat(0), vsplat(0))
             vstore(&out.wait[at], start[v] - now[v])
             vstore(&out.service[at], service[v])
         for k in range(places):

@@ -8,9 +8,13 @@
 
 cdef enum:
     SPRINT_VECTORS = SMALL // WIDTH
+    GROUP = 8 // WIDTH  # vectors. The columns come in eights
     SHEET = 256  # chosen: cells. With more, a pass over them costs as much as a plain step
     SPARE_ROWS = 5  # chosen: beyond the fullest server's, so that the sheet seldom fills up
     SHORT_SPRINT = 16  # chosen: a shorter one does not pay, so as many plain steps follow it
+    # Adding it rounds a ratio to a multiple of 2^-42. Weights are whole and at most 2^20, so
+    # unequal ratios stay apart, and none lies as near to a midpoint as the error of its product.
+    ROUNDER = 1024
 
 
 cdef inline bint can_sprint(const Pool *p) noexcept nogil:
@@ -54,7 +58,7 @@ cdef int64_t sprint(Pool *p, const double *times, const double *work, int64_t si
     p.now.departures.size = 0
 
     if columns == 8:  # with a constant number of vectors, they stay in registers
-        taken = sprint_on(p, times, work, size, part, horizon, &ledger, sheet, rows, 8 // WIDTH)
+        taken = sprint_on(p, times, work, size, part, horizon, &ledger, sheet, rows, GROUP)
     else:
         taken = sprint_on(p, times, work, size, part, horizon, &ledger, sheet, rows,
                           columns // WIDTH)
@@ -75,21 +79,29 @@ cdef int64_t sprint(Pool *p, const double *times, const double *work, int64_t si
     return taken
 
 
-cdef inline vec sweep(double *column, int64_t rows, int64_t vectors, vec now,
-                      vec newest) noexcept nogil:
-    """Count the departures after `now` in one vector of columns, then enter the `newest`."""
-    cdef vec times, above = vsplat(INFINITY), held = vsplat(0)
-    cdef int64_t at
-    for at from 0 <= at < rows * vectors * WIDTH by vectors * WIDTH:
-        times = vload(column + at)
-        held = held + vkeep(vless(now, times), vsplat(1))
-        vstore(column + at, vmax(times, vmin(above, newest)))
-        above = times
-    return held
+cdef inline void sweep(double *sheet, int64_t rows, int64_t vectors, vec now, vec *newest,
+                       vec *counts) noexcept nogil:
+    """Count each column's departures after `now`, then move the `newest` into the sheet."""
+    cdef vec above[GROUP]
+    cdef vec held[GROUP]
+    cdef vec times
+    cdef int64_t first, at, v
+    for first from 0 <= first < vectors by GROUP:
+        for v in range(GROUP):
+            above[v], held[v] = vsplat(INFINITY), no_count()
+        for at from first * WIDTH <= at < rows * vectors * WIDTH by vectors * WIDTH:
+            for v in range(GROUP):
+                times = vload(sheet + at + v * WIDTH)
+                held[v] = count_in(held[v], vless(now, times))
+                vstore(sheet + at + v * WIDTH, vmax(times, vmin(above[v], newest[first + v])))
+                above[v] = times
+        for v in range(GROUP):
+            counts[first + v], newest[first + v] = count_of(held[v]), vsplat(0)
 
 
-cdef inline vec key_of(vec held, vec divisor, vec room) noexcept nogil:
-    return vmax(held / divisor, vkeep(vless_equal(room, held), vsplat(INFINITY)))
+cdef inline vec key_of(vec held, vec inverse, vec room) noexcept nogil:
+    """It orders and ties the servers just as held / weight does, with no division."""
+    return vmax(held * inverse + vsplat(ROUNDER), vkeep(vless_equal(room, held), vsplat(INFINITY)))
 
 
 cdef inline int64_t sprint_on(Pool *p, const double *times, const double *work, int64_t size,
@@ -98,8 +110,11 @@ cdef inline int64_t sprint_on(Pool *p, const double *times, const double *work, 
     """Each choice waits for the one before, so all else is kept off that chain. The newest
     departure enters the sheet one step late, and the keys are ready with and without it. No
     store's address depends on the choice: where speculative store bypass is disabled, as on many
-    servers, all later loads would wait for it."""
+    servers, all later loads would wait for it. No loop over the vectors holds another loop, so that
+    compilers unroll them all."""
     cdef vec newest[SPRINT_VECTORS]
+    cdef vec older[SPRINT_VECTORS]
+    cdef vec free[SPRINT_VECTORS]
     cdef vec services[SPRINT_VECTORS]
     cdef vec ends[SPRINT_VECTORS]
     cdef vec busy[SPRINT_VECTORS]
@@ -109,24 +124,25 @@ cdef inline int64_t sprint_on(Pool *p, const double *times, const double *work, 
     cdef vec score[SPRINT_VECTORS]
     cdef double held[SMALL]
     cdef double room[SMALL]
-    cdef double divisor[SMALL]
+    cdef double inverse[SMALL]  # of the weight, or 0 under round robin
     cdef double speed[SMALL]
     cdef double weight[SMALL]
     cdef double places[SMALL]
     cdef double doom[SMALL]
     cdef double starts[SMALL]
+    cdef double lengths[SMALL]
     cdef double used[SMALL]
     cdef double credits[SMALL]  # in units of 1 / SMALL, less the server's number, so that none tie
-    cdef vec low, top, total, older, now, free
+    cdef vec low, top, total, now, stays
     cdef mask won[SPRINT_VECTORS]
-    cdef mask stays, tied
+    cdef mask tied
     cdef Server *s
     cdef double *row
     cdef double start, service, end, last_end = p.now.last_end, timeout = p.timeout, full = rows
     cdef uint64_t winner
     cdef int64_t i = 0, k, v, at, c, fewest = rows, most = 1
     for k in range(vectors * WIDTH):
-        room[k], divisor[k], speed[k], places[k] = 0, INFINITY, 1, 0
+        room[k], inverse[k], speed[k], places[k] = 0, 0, 1, 0
         weight[k], credits[k] = SMALL * p.ranking.weights[k], SMALL * p.ranking.credits[k] - k
     for k in range(p.size):
         s = p.servers + k
@@ -134,29 +150,32 @@ cdef inline int64_t sprint_on(Pool *p, const double *times, const double *work, 
         doom[k] = 0 if doomed(s, sheet[k]) else s.doom
         fewest, most = min(fewest, s.places), max(most, s.places)
         if p.kind == FEWEST_SMOOTH:
-            divisor[k] = s.weight
+            inverse[k] = 1.0 / s.weight
     for v in range(vectors):
         newest[v], credit[v] = vsplat(0), vload(&credits[v * WIDTH])
         ends[v], busy[v], won[v] = vsplat(0), vsplat(0), vless(vsplat(0), vsplat(0))
     while i < size and times[i] < horizon:
         now, low = vsplat(times[i]), vsplat(INFINITY)
+        sweep(sheet, rows, vectors, now, newest, older)
+        # Of c places, the first falls free at the c-th latest departure.
+        for v in range(vectors):
+            free[v] = vload(sheet + ((fewest - 1) * vectors + v) * WIDTH)
+        for c in range(fewest, most):
+            for v in range(vectors):
+                free[v] = vselect(vless(vsplat(c), vload(&places[v * WIDTH])),
+                                  vload(sheet + (c * vectors + v) * WIDTH), free[v])
         for v in range(vectors):
             at = v * WIDTH
-            older = sweep(sheet + at, rows, vectors, now, newest[v])
-            stays, newest[v] = vboth(won[v], vless(now, ends[v])), vsplat(0)
-            vstore(&held[at], older + vkeep(stays, vsplat(1)))
-            key[v] = vselect(stays,
-                             key_of(older + vsplat(1), vload(&divisor[at]), vload(&room[at])),
-                             key_of(older, vload(&divisor[at]), vload(&room[at])))
+            stays = vkeep(vless(now, ends[v]), vsplat(1))
+            vstore(&held[at], older[v] + vkeep(won[v], stays))
+            key[v] = vselect(won[v],
+                             key_of(older[v] + stays, vload(&inverse[at]), vload(&room[at])),
+                             key_of(older[v], vload(&inverse[at]), vload(&room[at])))
             low = vmin(low, key[v]) if v else key[v]
-            # Of c places, the first falls free at the c-th latest departure.
-            free = vload(sheet + (fewest - 1) * vectors * WIDTH + at)
-            for c in range(fewest, most):
-                free = vselect(vless(vsplat(c), vload(&places[at])),
-                               vload(sheet + c * vectors * WIDTH + at), free)
-            vstore(&starts[at], vmax(now, free))
+            vstore(&starts[at], vmax(now, free[v]))
             services[v] = vsplat(work[i]) / vload(&speed[at])
-            ends[v] = vmax(now, free) + services[v]
+            vstore(&lengths[at], services[v])
+            ends[v] = vmax(now, free[v]) + services[v]
         low, top, total = least_lane(low), vsplat(-INFINITY), vsplat(0)
         if lane(low, 0) == INFINITY:
             break
@@ -171,7 +190,7 @@ cdef inline int64_t sprint_on(Pool *p, const double *times, const double *work, 
             winner |= lane_bits(vequal(score[v], top)) << (v * WIDTH)
         k = lowest_bit(winner)
 
-        start, service = starts[k], work[i] / speed[k]
+        start, service = starts[k], lengths[k]
         end = start + service
         if held[k] >= full or end >= doom[k] or end > times[i] + timeout:
             break
@@ -186,8 +205,8 @@ cdef inline int64_t sprint_on(Pool *p, const double *times, const double *work, 
             write_row(row, start, end, ledger.wait[i] + service, k, 1, SERVED)
         i += 1
     p.now.last_end = last_end
+    sweep(sheet, rows, vectors, vsplat(0), newest, older)
     for v in range(vectors):
-        sweep(sheet + v * WIDTH, rows, vectors, vsplat(0), newest[v])
         vstore(&credits[v * WIDTH], credit[v])
         vstore(&used[v * WIDTH], busy[v])
     for k in range(p.size):

@@ -99,6 +99,15 @@ def test_sprints_change_no_request(name):
         outcomes_as_in_the_plain_simulator(*random_case(name, seed, sprints=True), seed)
 
 
+@pytest.mark.parametrize("weights", [[10, 30, 7, 21, 35], [2**20, 2**20 - 1, 2**20 - 2, 2**19, 3]])
+def test_sprints_tell_equal_ratios_from_close_ones(weights):
+    """In floats, 3 * (1 / 10) is not 9 * (1 / 30)."""
+    rng = np.random.default_rng(1)
+    requests = Requests(np.cumsum(rng.exponential(1 / 25, 3000)), rng.exponential(1, 3000))
+    system = serving.System(requests, [serving.Server(concurrency=16)] * 5)
+    outcomes_as_in_the_plain_simulator(system, serving.LeastConnections(weights), 1)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", POLICIES)
 def test_a_report_accounts_for_every_request(name):
