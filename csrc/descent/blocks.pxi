@@ -92,7 +92,8 @@ cdef class Blocks:
     cdef Block own  # the calling thread's
     # What the threads are sharing:
     cdef Task task
-    cdef Py_ssize_t begin, end, next_part
+    cdef Py_ssize_t begin, end, parts
+    cdef Py_ssize_t[:, ::1] taken  # so many parts of each thread's range, in column 0
 
     def __init__(self, rule, iterate, room=0):
         y, starts = iterate.y, iterate.starts
@@ -107,6 +108,7 @@ cdef class Blocks:
         self.sums_of_parts = np.zeros(len(starts) // PART + 1)
         numbers = self.widest * (7 + 3 * self.widest) + room + CACHE_LINE
         self.scratch = np.zeros((rule.team.threads, numbers))
+        self.taken = np.zeros((rule.team.threads, CACHE_LINE), np.intp)
         self.own = self.block_of(0)
 
     cdef int derivatives(self, Block* block, Py_ssize_t i, bint curvature) except -1 nogil:
@@ -139,30 +141,36 @@ cdef class Blocks:
 
     cdef double share_out(self, Task task, Py_ssize_t begin, Py_ssize_t end) except? -1 nogil:
         """Run a task on the team's threads, and return the sum over its parts, in their order."""
-        cdef Py_ssize_t part
+        cdef Py_ssize_t part, thread
         cdef double total = 0
         if end - begin <= UNSHARED:
             return task(self, &self.own, begin, end)
-        self.task, self.begin, self.end, self.next_part = task, begin, end, 0
+        self.task, self.begin, self.end = task, begin, end
+        self.parts = (end - begin - 1) // PART + 1
+        for thread in range(self.taken.shape[0]):
+            self.taken[thread, 0] = 0
         with gil:
             self.team.together(self.take_parts)
-        for part in range((end - begin - 1) // PART + 1):
+        for part in range(self.parts):
             total += self.sums_of_parts[part]
         return total
 
     def take_parts(self, Py_ssize_t thread):
-        """One thread's work in `share_out`: the next part that nobody has, while there is one."""
+        """One thread's work in `share_out`: the parts of its own range, whose data then stay in
+        its cache from task to task, and after them what the others have left."""
         cdef Block block = self.block_of(thread)
-        cdef Py_ssize_t part, first
+        cdef Py_ssize_t turn, owner, part, first, threads = self.taken.shape[0]
         with nogil:
-            while True:
-                part = take_number(&self.next_part)
-                first = self.begin + part * PART
-                if first >= self.end:
-                    break
-                self.sums_of_parts[part] = self.task(
-                    self, &block, first, min(first + PART, self.end)
-                )
+            for turn in range(threads):
+                owner = (thread + turn) % threads
+                while True:
+                    part = self.parts * owner // threads + take_number(&self.taken[owner, 0])
+                    if part >= self.parts * (owner + 1) // threads:
+                        break
+                    first = self.begin + part * PART
+                    self.sums_of_parts[part] = self.task(
+                        self, &block, first, min(first + PART, self.end)
+                    )
 
     cdef int eigen(self, Block* block, Py_ssize_t n, const double* matrix) except -1 nogil:
         if n == 1:

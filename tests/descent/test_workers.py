@@ -60,6 +60,27 @@ def test_a_large_networks_result_does_not_depend_on_the_threads(mode):
     assert one.to_dict() == three.to_dict()
 
 
+@pytest.mark.parametrize("stop", [None, 52])
+@pytest.mark.parametrize("schedule", [None, [3, 3, 44, 45, 45, 52, 59, 60, 60]])
+def test_a_polish_that_starts_early_gives_the_same_bits(schedule, stop, monkeypatch):
+    """Also if a callback ends the run after it has begun."""
+    monkeypatch.setattr("qcore.descent._flow.sweeps._WORK", 0)  # a call a sample, as on a large one
+    monkeypatch.setattr("qcore.descent._flow.search.landmarks", lambda _, n, __: np.ones(n, bool))
+    up, supply = log(np.random.default_rng(3), 60)
+    network = descent.FlowNetwork.from_observations(EDGES, up, supply, GAMMA)
+
+    def look(result):
+        if result.samples == stop:
+            raise StopIteration
+
+    one, two = (
+        descent.minimize(network, mode="jacobi", schedule=schedule, callback=look, rng=1, workers=w)
+        for w in (1, 2)
+    )
+    assert one.samples == (stop or 60)
+    np.testing.assert_equal(one.to_dict(), two.to_dict())
+
+
 class Counting(ThreadPoolExecutor):
     tasks = 0
 

@@ -93,7 +93,7 @@ class OnlineSweeps(Online):
         return self._sweeps.x(self.state)
 
     def _room(self) -> int:
-        return self._sweeps.room(self.state)
+        return self._sweeps.room(self.state["steps"])
 
     def _step(self, up: Bools, supply: Floats) -> None:
         self._sweeps.advance(self.state, up, supply, np.arange(1, len(up) + 1))

@@ -1,7 +1,8 @@
 """Runs each algorithm on a network's samples, through the shared runner."""
 
-from collections.abc import Callable
-from functools import cache, partial
+from collections.abc import Callable, Iterator
+from functools import cache, partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from qcore._errors import warn
 from qcore._run.recorder import Callback
 from qcore._run.result import Result
 from qcore._run.session import Session
-from qcore._types import Bools, Floats
+from qcore._types import Bools, Floats, Ints
 from qcore.descent._flow.model.batches import Batches
 from qcore.descent._flow.model.sources import Source
 from qcore.descent._flow.model.tally import Draws, Tally, batch_width, count, join, samples_in
@@ -21,9 +22,11 @@ from qcore.descent._method.history import History, landmarks
 from qcore.descent._method.schedule import Schedule
 from qcore.descent._method.search import CHECK, SEARCH, Request, Search
 from qcore.descent._method.settings import Algorithm
-from qcore.descent._method.team import Team
+from qcore.descent._method.team import ALONE, Team
 
 _LEAST_CHECK = 2  # samples, to have a spread
+# Samples before the end. Fitted on a grid of 100,000 nodes, whose polish lasts about 16 steps.
+_POLISH_LEAD = 20
 
 
 class FlowSearch(Search):
@@ -95,6 +98,16 @@ class _ReadAhead:
         return self._chunks[chunk]()
 
 
+class _Stretch(NamedTuple):
+    """The samples from `begin` to `end`, and the model's size at each step that they allow."""
+
+    begin: int
+    end: int
+    up: Bools
+    supply: Floats
+    sizes: Ints
+
+
 class SweepSearchState(SweepState):
     done: bool
     tally: Tally | None
@@ -111,42 +124,69 @@ class SweepSearch(FlowSearch):
         history = History(self.graph.variables, callback)
         rows_of = _ReadAhead(self.source, session.seed, self.plan.last, self.team)
         start, advance = partial(self._start, session.seed), partial(self._advance, rows_of)
+        polish = None
         for state in session.iterate(start, advance):
             if history.follow(state["history"], state["arrays"]["updates"]):
                 break
+            polish = polish or self._polish_early(session.seed, state)
         tally = state["tally"]
         assert tally is not None
-        polish = self.team.later(solve_tally, self.graph, tally, self.bound)
+        if polish is None or not state["done"]:
+            polish = self.team.later(solve_tally, self.graph, tally, self.bound)
         return self._conclude(session, history, polish, tally, self.sweeps.course(state))
 
     def _start(self, seed: int) -> SweepSearchState:
         return {**self.sweeps.start(seed), "done": False, "tally": None}
 
-    def _advance(
-        self, rows_of: Callable[[int], tuple[Bools, Floats]], state: SweepSearchState
-    ) -> float:
-        """Take the steps whose samples lie within reach, which is within one chunk of rows."""
-        chunk, done, held = self.source.chunk, state["steps"], samples_in(state["arrays"]["sums"])
+    def _stretch(self, rows_of: _ReadAhead, done: int, held: int) -> _Stretch:
+        """After `done` steps on `held` samples: those within reach, so within one chunk of rows."""
+        chunk = self.source.chunk
         offset = held - held % chunk
         reach = min(offset + chunk, held + self.sweeps.most)
-        sizes = self.plan.sizes(done, min(self.sweeps.room(state), chunk))
+        sizes = self.plan.sizes(done, min(self.sweeps.room(done), chunk))
         sizes = sizes[sizes <= reach]
         end = int(sizes[-1]) if len(sizes) else reach
         up, supply = rows_of(held // chunk)
-        up, supply = up[held - offset : end - offset], supply[held - offset : end - offset]
+        rows = slice(held - offset, end - offset)
+        return _Stretch(held, end, up[rows], supply[rows], sizes)
+
+    def _advance(self, rows_of: _ReadAhead, state: SweepSearchState) -> float:
+        done = state["steps"]
+        stretch = self._stretch(rows_of, done, samples_in(state["arrays"]["sums"]))
+        begin, end, up, supply, sizes = stretch
         kept = landmarks(done, len(sizes), self.graph.size)
         state["done"] = done + len(sizes) == self.plan.steps
         kept[-1:] |= state["done"]
-        width = batch_width(self.graph, end, logged=bool(self.source.observed))
-        tally = self.team.later(self._tallied, state["tally"], up, supply, held, width)
-        self.sweeps.advance(state, up, supply, sizes - held, kept)
+        tally = self.team.later(self._tallied, state["tally"], stretch)
+        self.sweeps.advance(state, up, supply, sizes - begin, kept)
         state["tally"] = tally()
-        return end - held
+        return end - begin
 
-    def _tallied(
-        self, tally: Tally | None, up: Bools, supply: Floats, begin: int, width: int
-    ) -> Tally | None:
+    def _tallied(self, tally: Tally | None, stretch: _Stretch) -> Tally | None:
+        begin, end, up, supply, _ = stretch
+        width = batch_width(self.graph, end, logged=bool(self.source.observed))
         return join(tally, count(self.graph, up, supply, begin, width)) if len(up) else tally
+
+    def _polish_early(self, seed: int, state: SweepSearchState) -> Callable[[], Solution] | None:
+        """The polish needs only the samples, so a spare thread can do it during the last steps."""
+        held = samples_in(state["arrays"]["sums"])
+        if self.team.threads == 1 or self.plan.last - held > _POLISH_LEAD:
+            return None
+        stretches = self._remaining(seed, state["steps"], held)
+        return self.team.later(self._polished, state["tally"], stretches)
+
+    def _remaining(self, seed: int, done: int, held: int) -> Iterator[_Stretch]:
+        """As the steps will take them, so that their sums round in the same way."""
+        rows_of = _ReadAhead(self.source, seed, self.plan.last, ALONE)
+        while held < self.plan.last:
+            stretch = self._stretch(rows_of, done, held)
+            done, held = done + len(stretch.sizes), stretch.end
+            yield stretch
+
+    def _polished(self, tally: Tally | None, stretches: Iterator[_Stretch]) -> Solution:
+        tally = reduce(self._tallied, stretches, tally)
+        assert tally is not None
+        return solve_tally(self.graph, tally, self.bound)
 
 
 SEARCHES: dict[Algorithm, Callable[[Source, Request], Search]] = {

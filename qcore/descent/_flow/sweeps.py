@@ -106,9 +106,8 @@ class Sweeps:
         bound = self.settings.price_bound or _FIRST_BOUND * max(float(self.graph.gamma.max()), 1)
         return {"arrays": arrays, "bound": bound, "steps": 0, "history": []}
 
-    def room(self, state: SweepState) -> int:
-        """The most steps for the next call, which ends where the bound may grow."""
-        steps = state["steps"]
+    def room(self, steps: int) -> int:
+        """The most steps for the call after so many, which ends where the bound may grow."""
         return min(self.most, max(_FIRST_GROWTH_STEP, 1 << steps.bit_length()) - steps)
 
     def advance(
