@@ -31,7 +31,7 @@ from qcore._run.fingerprint import fingerprint
 from qcore._run.identity import Identity
 from qcore._run.job import Job, Running, Summary
 from qcore._run.journal import SAVE_SHARE, Journal
-from qcore._run.workers import Pool, stop_if_asked
+from qcore._run.workers import Pool, result_of, stop_if_asked
 from qcore._types import Path, Rng, State, Workers
 
 # These are chosen, and decide only when a state is seen, never an answer.
@@ -260,7 +260,7 @@ class Session:
                     following += 1
                 for future in wait(flying, _POLL, FIRST_COMPLETED).done:
                     index = flying.pop(future)
-                    done, state, spent = future.result()
+                    done, state, spent = result_of(future)
                     step = self._absorb(job, step, index, done, state, spent)
                     if not done:
                         launch(index)

@@ -3,6 +3,7 @@
 import contextlib
 import numbers
 import os
+import pickle
 import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -32,8 +33,38 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def _same(value: Any) -> Any:
-    return value
+class _Parcel:
+    """A value that travels as one plain pickle, so that its arrays arrive aligned.
+
+    Dask would lay their bytes end to end, at any address, and a kernel may not read from those.
+    """
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle  # which Dask brings
+
+        return _arrived, (cloudpickle.dumps(self.value, protocol=4),)
+
+
+def _arrived(data: bytes) -> _Parcel:
+    return _Parcel(pickle.loads(data))
+
+
+def _same(parcel: _Parcel) -> _Parcel:
+    return parcel
+
+
+def _call(*parcels: _Parcel) -> _Parcel:
+    function, *arguments = (parcel.value for parcel in parcels)
+    return _Parcel(function(*arguments))
+
+
+def result_of(future: Future[Any]) -> Any:
+    """Of a call that a Pool took."""
+    result = future.result()
+    return result.value if isinstance(result, _Parcel) else result
 
 
 class Pool:
@@ -74,14 +105,21 @@ class Pool:
 
     def share(self, value: object) -> object:
         """Stands for `value` in tasks. Dask sends it once, and again if its holder dies."""
-        return value if self._client is None else self._client.submit(_same, value, pure=False)
+        if self._client is None:
+            return value
+        return self._client.submit(_same, _Parcel(value), pure=False)
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         if self._executor is None:
             self._executor = ThreadPoolExecutor(
                 self._threads, "qcore", setattr, (_thread, "stop", self._stop)
             )
-        return self._executor.submit(function, *arguments)
+        if self._client is None:
+            return self._executor.submit(function, *arguments)
+        from distributed import Future as Shared
+
+        parcels: list[Any] = [a if isinstance(a, Shared) else _Parcel(a) for a in arguments]
+        return self._executor.submit(_call, _Parcel(function), *parcels)
 
     def close(self) -> None:
         self._stop.set()

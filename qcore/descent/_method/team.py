@@ -6,7 +6,7 @@ from concurrent.futures import Future
 from functools import partial
 from typing import Any, Self, TypeVar
 
-from qcore._run.workers import Pool, stop_if_asked
+from qcore._run.workers import Pool, result_of, stop_if_asked
 from qcore._types import Workers
 
 _T = TypeVar("_T")
@@ -56,9 +56,9 @@ class Team:
                 stop_if_asked()
                 flying.append(self.pool.submit(function, item))
                 if len(flying) > window:
-                    yield flying.popleft().result()
+                    yield result_of(flying.popleft())
             while flying:
-                yield flying.popleft().result()
+                yield result_of(flying.popleft())
         finally:
             for future in flying:
                 future.cancel()
