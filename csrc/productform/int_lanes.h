@@ -35,7 +35,7 @@ INLINE ints isigned(ints a, ints plus, ints minus) {
    `istep` gives total + a where `plus` holds and total - a where `minus` does; never both. */
 #if defined(__AVX512F__)
 typedef __mmask16 flags;
-INLINE flags ibelow(ints a, ints b) { return _mm512_cmplt_epi32_mask((__m512i)a, (__m512i)b); }
+INLINE flags ibelow(ints a, ints b) { return _mm512_cmpgt_epi32_mask((__m512i)b, (__m512i)a); }
 INLINE flags idisjoint(ints a, ints b) {
     return _mm512_cmpeq_epi32_mask((__m512i)(a & b), _mm512_setzero_si512());
 }
