@@ -34,6 +34,7 @@ DIRECTIVES = {
     "language_level": 3,
     "boundscheck": SANITIZE,
     "initializedcheck": SANITIZE,
+    "show_performance_hints": not SANITIZE,
     "wraparound": False,
     "cdivision": True,
     # Nobody inspects or pickles a kernel, and the code for that is slow to compile.

@@ -95,9 +95,9 @@ cdef class SharedStations(Chain):
 
     cdef int64_t finisher(self, int64_t k, double uniform) noexcept nogil:
         cdef int64_t cell = k, last = k
-        cdef double point = uniform * self.finishing[k]
         if k >= self.stations:
             return self.size + k - self.stations
+        cdef double point = uniform * self.finishing[k]
         while cell < self.size and point >= 0:
             if self.entries[cell].x > 0:
                 last = cell

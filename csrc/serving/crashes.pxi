@@ -29,7 +29,8 @@ cdef void crash(Pool *p, int64_t c, double now, double until) noexcept nogil:
         s = p.servers + k
         s.down += 1
         if s.down == 1:
-            memset(p.places + s.first_place, 0, s.places * sizeof(double))
+            if s.places:
+                memset(p.places + s.first_place, 0, s.places * sizeof(double))
             if s.sharing:
                 drop_jobs(p, k, now)
             set_clock(&p.clocks, p.first_detection + k, now + p.detect)

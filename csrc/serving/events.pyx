@@ -85,15 +85,15 @@ cdef bint queue_up(Pool *p, const Request *r, double now, double leaves) noexcep
 cdef inline bint attempt(Pool *p, const Request *r, double now) except -1 nogil:
     """False if it needs draws first; then nothing has happened to the request."""
     cdef double leaves = INFINITY
-    cdef Row *row = p.rows + p.patience_row
-    if p.patience_row >= 0:
+    cdef Row *row = p.rows + p.patience_row if p.patience_row >= 0 else NULL
+    if row:
         if row.next == row.end:
             return False
         if p.stock[row.next] <= p.timeout:  # else the client goes first, and the attempt stays
             leaves = now + p.stock[row.next]
     if not (queue_up(p, r, now, leaves) if p.kind == CENTRAL else balance(p, r, now, leaves)):
         return False
-    if p.patience_row >= 0:
+    if row:
         row.next += 1
     return True
 
