@@ -84,7 +84,7 @@ BURSTY = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:a few bursts")
+@pytest.mark.filterwarnings("ignore:a few bursts", "ignore:the log is too short")
 @pytest.mark.parametrize("case", BURSTY)
 def test_a_pool_sized_on_a_log_is_safe(record, case, logs=100):
     traffic, work, policy, slo = BURSTY[case]

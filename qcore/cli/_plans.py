@@ -46,6 +46,7 @@ class Plan:
         return {
             "servers": self.servers,
             "servers_for_this_log": self.servers_for_this_log,
+            "confident": self.search.confident,
             "attainment": share and share.mean,
             "interval": share and [min(max(end, 0), 1) for end in share.interval()],
             "latency": report and {k: e.mean for k, e in report.latency._parts().items()},
@@ -140,13 +141,15 @@ class Question:
             room = serving.headroom(
                 system, policy, self.slo, confidence=confidence, **self._options
             )
+        if doubts:  # the others would repeat these, but that a log is too short comes first
+            at_limit = at_limit[: room.success and not room.confident]
         share = report.attainment(self.slo)
         return Plan(
             name, policy, system, room,
             servers=size if room.success else None,
             servers_for_this_log=size if share.mean >= self.slo.quantile else None,
             report=report, attainment=share, misses=room.misses, headroom=room.x, weights=weights,
-            warnings=doubts or [f"at the headroom's limit, {doubt}" for doubt in at_limit],
+            warnings=doubts + [f"at the headroom's limit, {doubt}" for doubt in at_limit],
         )  # fmt: skip
 
     def best(self, plans: list[Plan]) -> Plan | None:
@@ -189,15 +192,20 @@ class Question:
                 f"{log} needed {needed} behind {_with_article(best)} to get {self.slo}{spares}.",
                 f"For traffic like it, {best.search.message}.",
             ]
+        level = f"{100 * self._arguments.confidence:g}% confidence"
+        need = f"{log} needed {best.servers_for_this_log} to get {self.slo}"
         sentences = [
             f"Use {counted(best.servers, 'server')} behind {_with_article(best)}{spares}.",
-            f"{log} needed {best.servers_for_this_log} to get {self.slo}, and {best.servers} "
-            f"{'is' if best.servers == 1 else 'are'} safe for traffic like it, at "
-            f"{100 * self._arguments.confidence:g}% confidence.",
+            f"{need}, and {best.servers} {'is' if best.servers == 1 else 'are'} safe for traffic "
+            f"like it, at {level}."
+            if best.search.confident
+            else f"{need}. For traffic like it {best.servers} is an estimate, since the log is too "
+            f"short for {level}: it has too few bursts, so check on a longer one.",
         ]
-        equal = [plan.label for plan in plans if plan is not best and plan.servers == best.servers]
+        equal = [plan for plan in plans if plan is not best and plan.servers == best.servers]
         if equal:
-            sentences.append(f"The same number is enough under {_listed(equal)}.")
+            verb = "is enough" if all(plan.search.confident for plan in equal) else "comes out"
+            sentences.append(f"The same number {verb} under {_listed([p.label for p in equal])}.")
         fewest = min(plans, key=lambda plan: plan.servers or math.inf)
         if fewest.servers and fewest.servers < best.servers:
             sentences.append(
@@ -215,7 +223,8 @@ class Question:
         unequal = best.weights is not None and len(set(best.weights)) > 1
         weights = f" with the weights {figures(best.weights or [])}" * unequal
         pool = counted(len(best.system.servers), "server")
-        verdict = "is safe for" if best.headroom >= 1 else "is not shown to be safe for"
+        safe = best.headroom >= 1 and best.search.confident
+        verdict = "is safe for" if safe else "is not shown to be safe for"
         return [
             f"Use {_with_article(best)}{weights}.",
             f"On this log, the pool of {pool} then has {best.attainment.mean:.2%} in time, against "

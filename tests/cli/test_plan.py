@@ -90,6 +90,9 @@ def test_the_azure_log(plan, shared_data):
     options = "--value GeneratedTokens --speed 50 --concurrency 4"
     found = plan(path, f"{options} --slo p99=10s --json")
     assert found["policies"]["central_queue"]["servers_for_this_log"] == 3
+    assert not found["policies"]["central_queue"]["confident"]
+    for text in found["recommendation"]["text"], found["warnings"][0]:
+        assert "too short for 95% confidence" in text and "at 95%" not in text
     assert "No number of servers gets 99% served within 5 s" in plan(
         path, f"{options} --slo p99=5s"
     )

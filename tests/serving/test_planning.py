@@ -8,6 +8,7 @@ from scipy import stats
 
 from qcore import Exponential, Requests, serving
 from qcore.serving import SLO, CentralQueue, LeastConnections, Random, RoundRobin, Server, System
+from qcore.serving._planning.bursts import jackknife_bound
 
 
 def service_level(servers, load, within):
@@ -80,7 +81,23 @@ def test_a_log_needs_fewer_servers_than_traffic_like_it():
         return (frame.latency <= 1).mean()
 
     assert attainment(fixed.x - 1) < 0.99 <= attainment(fixed.x) == fixed.fun
+    assert fixed.confident
     assert serving.size(System(log, Server(), 0.5), CentralQueue(), SLO(1)).x > fixed.x
+
+
+def test_the_jackknife_of_a_pool_is_students_bound_where_the_need_is_a_mean():
+    needs, rungs = 20 + np.tile([-4.0, 4.0], 8), list(range(15, 26))
+    means = np.append(needs.mean(), (needs.sum() - needs) / 15)
+    shares = (0.1 + 0.01 * (means - np.array(rungs)[:, None])) ** 2
+    bound = stats.t.ppf(0.95, 15, needs.mean(), stats.sem(needs))
+    assert jackknife_bound(rungs, shares, 0.01, 0.95) == pytest.approx(bound)
+
+
+def test_a_log_with_many_bursts_bears_out_the_confidence():
+    rng = np.random.default_rng(1)
+    log = Requests(rng.uniform(0, 2000, 400).repeat(10), rng.exponential(1, 4000))
+    best = serving.size(System(log, Server()), CentralQueue(), SLO(wait=2, quantile=0.9))
+    assert best.confident and best.message.endswith("at 95% confidence")
 
 
 @pytest.mark.parametrize("rate", [0.1, 2])

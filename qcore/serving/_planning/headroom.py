@@ -1,17 +1,16 @@
 """The most traffic under which a pool still meets an objective."""
 
-import math
-
 from qcore._run.result import Result
 from qcore._types import Path, Rng, Workers
-from qcore.serving._planning.judge import Judge, Verdict, judging, misses, too_much_work
+from qcore.serving._planning.judge import judging
+from qcore.serving._planning.search import Ladder, OutOfReachError, Search, answer, no_answer
 from qcore.serving._policies import Policy, as_policy
 from qcore.serving._report import SLO, as_slo
 from qcore.serving._system import System, as_system
 
-# Both chosen: the factor is found to 1%, and looked for from 1 / _WIDEST to _WIDEST.
-_PRECISION = 1.01
-_WIDEST = 2**14
+# Both chosen: the rungs of a doubling, which lie 1% apart, and the doublings tried each way.
+_RUNGS, _DOUBLINGS = 70, 14
+_END = _RUNGS * _DOUBLINGS
 
 
 def headroom(
@@ -30,9 +29,9 @@ def headroom(
     """The most that the traffic may be multiplied by, while `slo` is still shown to be met.
 
     In the Result, `x` is that factor, to 1%. Below 1, the pool misses the objective today. `system`
-    has that much traffic, and `report`, `estimate` and `misses` describe it as in `size`, whose
-    options these are. Where no factor will do, `success` is false, `x` is None, and `message` says
-    why.
+    has that much traffic, and `report`, `estimate`, `misses` and `confident` are as in `size`,
+    whose options these are. Where no factor will do, `success` is false, `x` is None, and `message`
+    says why.
     """
     system = as_system(system)
     policy, slo = as_policy(policy, system), as_slo(slo)
@@ -41,59 +40,40 @@ def headroom(
         confidence=confidence, requests=requests, traffic=traffic,
         rng=rng, workers=workers, progress=progress, checkpoint=checkpoint,
     ) as judge:  # fmt: skip
-        reason = too_much_work(system, slo)
-        factor, verdict, reason = (0.0, None, reason) if reason else _search(judge, system, policy)
-        if reason or verdict is None:
-            message = f"no amount of traffic gets {slo}, because {reason}"
-            nothing = dict.fromkeys(("x", "system", "report", "misses"))
-            return judge.recorder.result(message=message, **nothing)
-        system = system._grown(factor)
+        factors = _Factors(system, policy)
+        try:
+            rung, verdict = Search(judge, factors).lowest(system)
+        except OutOfReachError as reason:
+            return no_answer(judge, f"no amount of traffic gets {slo}, because {reason}")
+        system, policy = factors.pool(rung)
         found = judge.fresh(system, policy, verdict)
-    found.warn(means=False)
-    share, bound = found.report.attainment(slo), "at least" if factor == _WIDEST else "up to"
-    return judge.recorder.result(
-        x=factor,
-        fun=share.mean,
-        estimate=share,
-        success=True,
-        message=f"{bound} {factor:.3g} times the traffic gets {slo} at "
-        f"{100 * judge.confidence:g}% confidence",
-        system=system,
-        report=found.report,
-        misses=misses(found, slo),
-    )
+    factor, bound = factors.x(rung), "at least" if rung == -_END else "up to"
+    claim = f"{bound} {factor:.3g} times the traffic gets {slo}"
+    return answer(judge, found, claim, x=factor, system=system, report=found.report)
 
 
-def _search(judge: Judge, system: System, policy: Policy) -> tuple[float, Verdict | None, str]:
-    """Double or halve until the verdict turns, then bisect on a logarithmic scale.
+class _Factors(Ladder):
+    """One pool under ever less traffic. Rung 0 has today's."""
 
-    The answer is confirmed on enough crashes. If it fails there, the search goes on below it.
-    """
-    low, high, factor, best, final = 0.0, math.inf, 1.0, None, False
-    step = 2.0  # down, while no factor has passed
-    while True:
-        verdict = judge.verdict(factor, system._grown(factor), policy, final=final)
-        if verdict.met:
-            low, best = factor, verdict
-        elif best is None and (reason := judge.out_of_reach(verdict)):
-            return factor, None, reason
-        elif best is None and (factor <= 1 / _WIDEST or not _can_grow(system, factor / 2)):
-            return factor, None, f"even {factor:.3g} times the traffic is too much"
-        else:
-            high = factor
-        if best is None or (high > _PRECISION * low and low < _WIDEST):
-            factor = 2 * low if high == math.inf else math.sqrt(low * high) or high / step
-            step = min(step * step, 2) if not low else step
-        elif final or best.findings is None or not best.findings.rare_crashes():
-            return low, best, ""
-        else:
-            low, factor, best, final, step = 0.0, low, None, True, _PRECISION
+    start, first_step = 0, _RUNGS
 
+    def __init__(self, system: System, policy: Policy) -> None:
+        self._system, self._policy = system, policy
 
-def _can_grow(system: System, factor: float) -> bool:
-    """With too little traffic, a trace is left without a request, or a run with only crashes."""
-    try:
-        system._grown(factor)
-    except ValueError:
-        return False
-    return True
+    def x(self, rung: int) -> float:
+        return float(2 ** (-rung / _RUNGS))
+
+    def pool(self, rung: int) -> tuple[System, Policy]:
+        return self._system._grown(self.x(rung)), self._policy
+
+    def moved(self, rung: int, step: int) -> int:
+        """By one doubling at most."""
+        goal = min(max(rung + step, rung - _RUNGS, -_END), rung + _RUNGS, _END)
+        try:
+            self.pool(goal)
+        except ValueError:  # a trace is left without a request, or a run with only crashes
+            return rung
+        return goal
+
+    def at_the_top(self, rung: int) -> str:
+        return f"even {self.x(rung):.3g} times the traffic is too much"

@@ -9,15 +9,13 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from qcore import _checks as check
-from qcore._durations import spell
 from qcore._kernels.serving import events
 from qcore._run.recorder import Recorder
 from qcore._run.session import Session
 from qcore._stats import ratios
 from qcore._stats.estimate import Estimate
-from qcore._stats.samplers import Samplers
-from qcore._stats.seeds import generator_state
-from qcore.serving._planning import figures
+from qcore.serving._planning import bursts, figures
+from qcore.serving._planning.work import too_long
 from qcore.serving._policies import Policy
 from qcore.serving._report import SLO
 from qcore.serving._simulation.error_bars import Findings
@@ -31,10 +29,6 @@ _LOOKS, _GROWTH = 4, 4  # each look has so many times the requests of the one be
 _EARLY = float(ndtr(3))
 _MOSTLY_TRAFFIC = 0.3  # with less of the error from chance than this, more passes gain under 5%
 _UNCROWDED = 0.02  # of the misses allowed: with fewer requests delayed, more servers can't help
-_WORK_DRAWS, _WORK_ERRORS = 2**17, 4  # that show whether a law of work alone misses the objective
-# The most degrees of freedom that a quantile's error is granted on a log, as the worst bursts are
-# far from normal. Fitted, so that 90% of the pools in bench/serving/test_accuracy.py are safe.
-_BURST_DEGREES = 1.4
 _FRESH = _LOOKS  # the stream of a final run, which no look has used
 
 
@@ -51,7 +45,7 @@ class Judge:
     def __init__(
         self, session: Session, slo: SLO, confidence: float, budget: int, sample: bool
     ) -> None:
-        self._session, self._slo, self.confidence = session, slo, confidence
+        self._session, self.slo, self.confidence = session, slo, confidence
         self._budget, self._sample, self._spent = budget, sample, 0
         self.recorder = Recorder(None, 1, ("spent", "fun", "stderr", "reach"), counts=("spent",))
 
@@ -70,12 +64,12 @@ class Judge:
         return found
 
     def _test(self, experiment: Experiment, final: bool) -> Verdict:
-        target, early = self._slo.quantile, max(_EARLY, self.confidence)
+        target, early = self.slo.quantile, max(_EARLY, self.confidence)
         for look in range(final * (_LOOKS - 1), _LOOKS):
             requests = math.ceil(self._budget / _GROWTH ** (_LOOKS - 1 - look))
             found = Findings(experiment, experiment.run(self._session, requests, look))
             self._spent += found.count
-            share, residuals = figures.attainment(found, self._slo)
+            share, residuals = figures.attainment(found, self.slo)
             chance = ratios.from_residuals(0.0, residuals[:1]).stderr
             known = experiment.blocks and chance < _MOSTLY_TRAFFIC * share.stderr
             if found.overload or _bound(share, 1 - early) < target:
@@ -85,20 +79,8 @@ class Judge:
             if _bound(share, early) >= target and not found.unsettled():
                 break
         met = _bound(share, self.confidence) >= target and not found.still_growing()
-        return Verdict(met and self._allows_for_bursts(found), share, found, requests)
-
-    def _allows_for_bursts(self, found: Findings) -> bool:
-        """Whether the objective's quantile, too, is shown to lie within its time.
-
-        A log's worst burst may just make it, and so leave no miss whose scatter could warn of a
-        worse one. How far that burst moves the quantile does.
-        """
-        law = getattr(found.report, self._slo._delay)._law
-        if not found.experiment.blocks or len(found.requests[-1]) < 2:
-            return True
-        quantile = law.jackknifed(self._slo.quantile, found.requests[-1])
-        reach = stdtrit(min(quantile.dof, _BURST_DEGREES), self.confidence) * quantile.stderr
-        return bool(quantile.mean + reach <= self._slo._time)
+        met = met and bursts.quantile_in_time(found, self.slo, self.confidence)
+        return Verdict(met, share, found, requests)
 
     def fresh(self, system: System, policy: Policy, like: Verdict) -> Findings:
         """A run on draws that no verdict saw."""
@@ -108,8 +90,8 @@ class Judge:
 
     def out_of_reach(self, verdict: Verdict) -> str:
         """Why the pool would fail even if no request were kept waiting, if it would."""
-        found, share, target = verdict.findings, verdict.attainment, self._slo.quantile
-        if found is None or found.overload:
+        found, share, target = verdict.findings, verdict.attainment, self.slo.quantile
+        if verdict.met or found is None or found.overload:
             return ""
         crowded = found.mean(events.CROWDED)
         if _bound(share, 1 - _EARLY) + crowded >= target and crowded > _UNCROWDED * (1 - target):
@@ -120,7 +102,7 @@ class Judge:
                 f"even where hardly a request waits, {share.mean:.3%} meet it, with too wide an "
                 f"error bar to show that at {100 * self.confidence:g}% confidence; use {more}"
             )
-        causes = misses(found, self._slo)
+        causes = misses(found, self.slo)
         cause = max(causes.keys() - {"crowding"}, key=lambda name: (causes[name], name))
         blame = {"work": "the work alone takes too long", "crashes": "crashes lose too much"}[cause]
         return (
@@ -134,39 +116,11 @@ def _bound(share: Estimate, level: float) -> float:
     return float(share.mean - stdtrit(min(share.dof, 1e9), level) * share.stderr)
 
 
-def _too_long(system: System, slo: SLO) -> tuple[Estimate, float]:
-    """The share of work that misses on the fastest server with no wait, and its quantile there."""
-    work, fastest = system._work, float(system._speed.max())
-    values, mass = work._atoms or (np.empty(0), np.empty(0))
-    if not len(values):
-        values = np.sort(Samplers([work]).draw(generator_state(0), 0, _WORK_DRAWS))
-        mass = np.full(_WORK_DRAWS, 1 / _WORK_DRAWS)
-    longest = min(system.timeout, math.inf if slo.latency is None else slo.latency)
-    share = math.fsum(mass[values / fastest > longest])
-    rank = min(int(np.searchsorted(np.cumsum(mass), slo.quantile)), len(values) - 1)
-    stderr = 0.0 if work._atoms else math.sqrt(share / _WORK_DRAWS)
-    return Estimate(share, stderr), float(values[rank]) / fastest
-
-
-def too_much_work(system: System, slo: SLO) -> str:
-    """Why the work alone rules the objective out, if it clearly does."""
-    share, quantile = _too_long(system, slo)
-    allowed = 1 - slo.quantile
-    if share.mean - _WORK_ERRORS * share.stderr <= allowed * (1 + 1e-9):
-        return ""
-    limit = "the timeout" if system.timeout < (slo.latency or math.inf) else "that"
-    return (
-        f"the work alone takes too long: even with no wait, {share.mean:.2%} of requests need more "
-        f"than {limit}, and only {100 * allowed:.3g}% may. At this speed, "
-        f"{100 * slo.quantile:.10g}% need up to {spell(quantile)}"
-    )
-
-
 def misses(found: Findings, slo: SLO) -> dict[str, float]:
     """The shares of all requests that miss the objective, by cause."""
     system, total = found.experiment.system, 1 - found.report.attainment(slo).mean
     crashes = min(found.mean(events.CRASHED), total)
-    work = min(_too_long(system, slo)[0].mean, total - crashes)
+    work = min(too_long(system, slo)[0].mean, total - crashes)
     crowding = min(total - crashes - work, found.mean(events.CROWDED))
     # What is left was late without waiting: on a slower server, or after a crash and a retry.
     rest = total - crashes - work - crowding

@@ -1,14 +1,14 @@
 """The fewest servers that meet an objective."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from qcore import _checks as check
 from qcore._run.result import Result
 from qcore._types import Path, Rng, Workers
-from qcore.serving._planning.judge import Judge, Verdict, judging, misses, too_much_work
+from qcore.serving._planning.judge import judging
+from qcore.serving._planning.search import Ladder, OutOfReachError, Search, answer, no_answer
 from qcore.serving._policies import Policy, as_policy
 from qcore.serving._report import SLO, as_slo
 from qcore.serving._system import MAX_PLACES, MAX_SERVERS, Outage, System, as_system
@@ -42,46 +42,39 @@ def size(
     In the Result, `x` is the number of copies, spares included, and `system`, `policy` and `report`
     describe that pool. `estimate` is the attainment without the spares, and `misses` the shares
     that miss then because of their "work", "crowding" or "crashes". `history` lists the numbers
-    tried. Where none will do, `success` is false, `x` is None, and `message` says why.
+    tried. Where none will do, `success` is false, `x` is None, and `message` says why. Where a
+    log has too few bursts to bear out the confidence, `confident` is false, and a warning says so.
     """
     system = as_system(system)
     policy, slo = as_policy(policy, system), as_slo(slo)
-    copies = _Copies(system, policy)
-    spare = check.count(spare, "spare", low=0, high=max(copies.most - 1, 0))
+    copies = _Copies(system, policy, spare)
+    spare = copies.spare
     with judging(
         "serving.size", system, policy, slo,
         confidence=confidence, requests=requests, traffic=traffic, spare=spare,
         rng=rng, workers=workers, progress=progress, checkpoint=checkpoint,
     ) as judge:  # fmt: skip
-        reason = too_much_work(system, slo)
-        count, verdict, reason = (0, None, reason) if reason else _search(judge, copies, spare)
-        if reason or verdict is None:
-            message = f"no number of servers gets {slo}, because {reason}"
-            nothing = dict.fromkeys(("x", "system", "policy", "report", "misses"))
-            return judge.recorder.result(message=message, **nothing)
+        try:
+            count, verdict = Search(judge, copies).lowest(system)
+        except OutOfReachError as reason:
+            return no_answer(judge, f"no number of servers gets {slo}, because {reason}", "policy")
         working = judge.fresh(*copies.pool(count), verdict)
         system, policy = copies.pool(count + spare)
         whole = judge.fresh(system, policy, verdict) if spare else working
-    working.warn(means=False)
-    share = working.report.attainment(slo)
     spares = f", with {spare} of them taken away" * bool(spare)
-    return judge.recorder.result(
-        x=count + spare,
-        fun=share.mean,
-        estimate=share,
-        success=True,
-        message=f"{count + spare} get {slo} at {100 * judge.confidence:g}% confidence{spares}",
-        system=system,
-        policy=policy,
-        report=whole.report,
-        misses=misses(working, slo),
-    )
+    return answer(
+        judge, working, f"{count + spare} get {slo}", spares,
+        x=count + spare, system=system, policy=policy, report=whole.report,
+    )  # fmt: skip
 
 
-class _Copies:
-    """The pools that differ from a system's in their number of copies of its last server."""
+class _Copies(Ladder):
+    """The pools that differ from a system's in their number of copies of its last server.
 
-    def __init__(self, system: System, policy: Policy) -> None:
+    A rung is that number, without the spares.
+    """
+
+    def __init__(self, system: System, policy: Policy, spare: int) -> None:
         self._system, self._policy, last = system, policy, system.servers[-1]
         alike = np.array([server._type == last._type for server in system.servers])
         self._given, self._others = np.flatnonzero(alike), np.flatnonzero(~alike)
@@ -89,17 +82,32 @@ class _Copies:
         if not weights[alike].all():
             raise ValueError("weights must not be 0 for the last server, or for those like it")
         room = (MAX_PLACES - int(system._places[~alike].sum())) // last.concurrency
-        self.others = len(self._others)
-        self.fewest = 0 if weights[~alike].any() else 1
-        self.most = min(MAX_SERVERS - self.others, room)
+        self._fewest = 0 if weights[~alike].any() else 1
+        most = min(MAX_SERVERS - len(self._others), room)
+        self.spare = check.count(spare, "spare", low=0, high=max(most - 1, 0))
+        self._most = most - self.spare
         rate = system._traffic.rate if system._traffic.span else 0.0
         lacking = rate * system._work.mean - float((system._speed * system._places)[~alike].sum())
-        #: The fewest whose capacity exceeds the load.
-        self.enough = max(math.floor(lacking / (last.speed * last.concurrency)) + 1, self.fewest)
+        # The fewest whose capacity exceeds the load. The margin beyond that grows as its root.
+        enough = max(math.floor(lacking / (last.speed * last.concurrency)) + 1, self._fewest)
+        self.start = min(enough, self._most)
+        self.first_step = max(math.isqrt(self.start) // 2, 1)
 
-    def pool(self, count: int) -> tuple[System, Policy]:
+    def x(self, rung: int) -> int:
+        return rung + self.spare
+
+    def moved(self, rung: int, step: int) -> int:
+        return min(max(rung + step, self._fewest), self._most)
+
+    def at_the_top(self, rung: int) -> str:
+        return f"even {self.x(rung):,}, the limit, are not enough"
+
+    def typical(self, rung: int) -> bool:
+        return rung >= min(_OUTNUMBERED * len(self._others), self._most)
+
+    def pool(self, rung: int) -> tuple[System, Policy]:
         system, given = self._system, self._given
-        spread = given[((np.arange(count) + 0.5) * len(given) / max(count, 1)).astype(np.int64)]
+        spread = given[((np.arange(rung) + 0.5) * len(given) / max(rung, 1)).astype(np.int64)]
         origins = np.append(self._others, spread)
         order = np.argsort(origins, kind="stable")
         repeated = np.diff(origins[order], prepend=-1) == 0
@@ -115,35 +123,3 @@ class _Copies:
             if len(group)
         ]
         return system._with_pool(servers, outages), self._policy._for_servers(origins)
-
-
-def _search(judge: Judge, copies: _Copies, spare: int) -> tuple[int, Verdict | None, str]:
-    """Gallop up from the load, bisect, and confirm the answer on enough crashes."""
-    verdicts: dict[int, Verdict] = {}
-
-    def met(count: int, final: bool = False) -> bool:
-        verdicts[count] = judge.verdict(count + spare, *copies.pool(count), final=final)
-        return verdicts[count].met
-
-    def confirmed(count: int) -> bool:
-        return met(count, True)
-
-    most, low = copies.most - spare, copies.fewest - 1
-    high = min(copies.enough, most)
-    test: Callable[[int], bool]
-    for test in met, confirmed:
-        step = max(math.isqrt(high) // 2, 1)  # the margin that a pool needs grows as that root
-        while not test(high):
-            alone = high >= min(_OUTNUMBERED * copies.others, most)
-            if alone and (reason := judge.out_of_reach(verdicts[high])):
-                return high, None, reason
-            if high == most:
-                return high, None, f"even {copies.most:,}, the limit, are not enough"
-            low, high, step = high, min(high + step, most), 2 * step
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (low, middle) if test(middle) else (middle, high)
-        found = verdicts[high].findings
-        if found is None or not found.rare_crashes():
-            break
-    return high, verdicts[high], ""
