@@ -97,25 +97,11 @@ class Case(NamedTuple):
 
 CENTRAL, LEAST, ROUND = CentralQueue(), LeastConnections(), RoundRobin()
 
-# The sizing rule and its warning were chosen on these.
+# Of the eleven processes on which the sizing rule was chosen, the three where it does worst.
 SEEN = {
-    "140 mild bursts": Case(modulated([4, 12], [20, 5]), exponential(0.5), LEAST, SLO(4)),
-    "60 bursts": Case(modulated([3, 20], [54, 6]), exponential(1), CENTRAL, SLO(6)),
-    "100 bursts of two sizes": Case(
-        modulated([2, 10, 25], [30, 8, 4], [0.6, 0.4]), lognormal(1, 0.7), LEAST, SLO(6)
-    ),
     "30 sharp bursts": Case(modulated([2, 60], [118, 2]), exponential(0.5), ROUND, SLO(5, 0.95)),
-    "14 bursts, 4 of them high": Case(
-        modulated([3, 10, 20], [210, 40, 15], [0.7, 0.3]), lognormal(1, 0.7), LEAST, SLO(6)
-    ),
-    "10 bursts": Case(modulated([5, 25], [340, 20]), exponential(1), CENTRAL, SLO(7)),
     "5 long bursts": Case(modulated([6, 18], [600, 120]), exponential(2), CENTRAL, SLO(12)),
     "Hawkes, 0.9 offspring": Case(hawkes(6, 0.9, 0.5), exponential(1), CENTRAL, SLO(7)),
-    "batches of 10": Case(batches(5, 10), exponential(1), CENTRAL, SLO(wait=1, quantile=0.95)),
-    "3 days": Case(daily(8, 0.6, 1200, 0.2), exponential(3), CENTRAL, SLO(wait=2, quantile=0.95)),
-    "90 bursts, Pareto work": Case(
-        modulated([4, 16], [32, 8]), pareto(1, 2.5), CENTRAL, SLO(wait=2)
-    ),
 }
 
 # These had no part in that choice, and are kept for scoring it.

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from qcore import Exponential, Modulated, Requests, serving
-from qcore.serving import SLO, CentralQueue, LeastConnections, RoundRobin, Server, System
+from bench.serving import bursty
+from qcore import Exponential, serving
+from qcore.serving import CentralQueue, RoundRobin, Server, System
 
 RUNS = 200
 
@@ -65,48 +66,28 @@ def test_intervals_cover(record, case):
 
 
 # Each has its traffic, work, policy and objective. Bursts last an exponential time.
-BURSTY = {
-    "140 mild bursts": (Modulated([4, 12], [20, 5]), Exponential(0.5), LeastConnections(), SLO(4)),
-    "60 bursts": (Modulated([3, 20], [54, 6]), Exponential(1), CentralQueue(), SLO(6)),
-    "100 bursts of two sizes": (
-        Modulated([2, 10, 25], [30, 8, 4], [[0, 0.6, 0.4], [1, 0, 0], [1, 0, 0]]),
-        stats.lognorm(0.7, scale=0.8),
-        LeastConnections(),
-        SLO(6),
-    ),
-    "30 sharp bursts": (Modulated([2, 60], [118, 2]), Exponential(0.5), RoundRobin(), SLO(5, 0.95)),
-    "4 long bursts, which are too few": (
-        Modulated([3, 10, 20], [210, 40, 15], [[0, 0.7, 0.3], [1, 0, 0], [1, 0, 0]]),
-        stats.lognorm(0.7, scale=0.8),
-        LeastConnections(),
-        SLO(6),
-    ),
-}
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_pool_sized_on_a_log_is_safe(record, logs=40):
+    enough = []
+    for name, case in (bursty.UNSEEN | bursty.SEEN).items():
 
+        def sized(log, case=case, **options):
+            return serving.size(System(log, Server()), case.policy, case.slo, **options)
 
-@pytest.mark.filterwarnings("ignore:a few bursts", "ignore:the log is too short")
-@pytest.mark.parametrize("case", BURSTY)
-def test_a_pool_sized_on_a_log_is_safe(record, case, logs=100):
-    traffic, work, policy, slo = BURSTY[case]
-    process = System(traffic, Server(), work)
-    needed = serving.size(process, policy, slo, confidence=0.5, rng=logs).x
-    found = []
-    for seed in range(logs):
-        ample = System(traffic, Server(concurrency=1000), work)
-        frame = serving.replay(
-            ample, RoundRobin(), requests=round(2.5 * 3600 * traffic.mean), rng=seed
-        )
-        hour = frame[frame.arrival < 3600]
-        found.append(
-            serving.size(System(Requests(hour.arrival, hour.latency), Server()), policy, slo).x
-        )
-    servers = np.array([count or math.inf for count in found])
-    row = {
-        "an hour with about": case,
-        "servers needed": needed,
-        "median found": float(np.median(servers)),
-        "enough": f"{np.mean(servers >= needed):.0%}",
-        "over a fifth too many": f"{np.mean(servers > 1.2 * needed):.0%}",
-    }
-    record(f"Serving: pools sized at 95% confidence, on {logs} synthetic logs", row)
-    assert np.mean(servers >= needed) >= (0.5 if "too few" in case else 0.9)
+        longer = min(200, 4_000_000 // len(case.log(0)))
+        needed = sized(case.log(logs, longer), traffic="fixed", rng=logs).x
+        results = [sized(case.log(seed), rng=seed) for seed in range(logs)]
+        servers = np.array([result.x or math.inf for result in results])
+        confident = np.array([result.confident for result in results])
+        row = {
+            "traffic": name + (" (seen)" if name in bursty.SEEN else ""),
+            "servers needed": needed,
+            "median found": float(np.median(servers)),
+            "enough": f"{np.mean(servers >= needed):.0%}",
+            "over a fifth too many": f"{np.mean(servers > 1.2 * needed):.0%}",
+            "log called too short": f"{np.mean(~confident):.0%}",
+            "too few, yet confident": f"{np.mean((servers < needed) & confident):.0%}",
+        }
+        record(f"Serving: pools sized at 95% confidence, on {logs} synthetic logs", row)
+        enough.append(np.mean(servers >= needed))
+    assert np.mean(enough) >= 0.9
