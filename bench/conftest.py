@@ -15,10 +15,13 @@ from unittest import mock
 import pytest
 
 RESULTS = Path(__file__).parents[1] / "build" / "bench.json"
+NOTES = (Path(__file__).parent / "notes.md").read_text()
 _figures = []
 
 
 def _note(request, **figure):
+    if "table" in figure:
+        assert f"## {figure['table'].split(': ')[0]}\n" in NOTES, "notes.md lacks this section"
     _figures.append({"file": request.node.nodeid.split("::")[0], **figure})
 
 

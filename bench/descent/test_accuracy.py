@@ -72,5 +72,5 @@ def test_dependent_rows_cover(record, name):
         low, high = descent.exact(network).flows[0].interval()
         held += [abs(best.x[0]) <= 1.96 * best.x_stderr[0], low <= 2 <= high]
     row = {"process": name, "runs": runs, "a loss": held[0] / runs, "a flow": held[1] / runs}
-    record("Descent: coverage of 95% intervals, 2,000 dependent rows", row)
+    record("Losses and allocations: coverage of 95% intervals, 2,000 dependent rows", row)
     assert held.min() >= 0.88 * runs

@@ -58,7 +58,7 @@ def test_blocks_on_two_threads(record, mode, steps, rounds):
 def test_sums_on_two_threads(record):
     one, two = on_one_and_two_threads(fading(), 1, samples=500_000)
     row = {"seconds on one thread": one[1], "seconds on two": two[1], "speed-up": one[1] / two[1]}
-    record("Allocation: power over a fading gain, 500,000 samples", row)
+    record("Losses and allocations: power over a fading gain, 500,000 samples", row)
 
 
 def test_fading(record):
@@ -68,7 +68,7 @@ def test_fading(record):
     for name, estimate, truth in (("price", best.prices[0], PRICE), ("cost", best.cost, COST)):
         row[name], row[f"exact {name}"] = str(estimate), truth
         assert abs(estimate.mean - truth) < 3 * estimate.stderr
-    record("Allocation: power over a fading gain, 100,000 samples", row)
+    record("Losses and allocations: power over a fading gain, 100,000 samples", row)
 
 
 def test_fading_intervals_cover(record):
@@ -79,7 +79,7 @@ def test_fading_intervals_cover(record):
         low, high = np.array([run[field].interval() for run in runs]).swapaxes(0, 1)
         row[field] = np.mean((low <= truth) & (truth <= high))
         assert abs(row[field] - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / seeds)
-    record("Allocation: coverage of 95% intervals, 1,000 samples", row)
+    record("Losses and allocations: fading, coverage of 95% intervals, 1,000 samples", row)
 
 
 @pytest.mark.parametrize("size", [10, 100, 300])
@@ -99,4 +99,4 @@ def test_separable_kinks(record, size):
     misses = (best.x - stats.gamma(4, scale=scales).ppf(0.4)) / best.x_stderr
     row["root mean square miss, in standard errors"] = spread = np.sqrt(np.mean(misses**2))
     assert spread == pytest.approx(1, abs=3.5 / np.sqrt(2 * size))
-    record("A loss with kinks: newsvendors, 100,000 samples", row)
+    record("Losses and allocations: kinks, newsvendors, 100,000 samples", row)
