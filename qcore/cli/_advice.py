@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from qcore.cli._comparison import BASELINE, LABELS, SPLITS, TUNED, Outcome
-from qcore.cli._output import figure, figures, percent
+from qcore.cli._output import figure, figures, listed, percent
 
 _NEGLIGIBLE = 0.01  # chosen: a share of the drops that is not worth a more demanding policy
 _GROWTH = 1.1  # chosen: a split must bear at least so many times the traffic
@@ -110,13 +110,9 @@ def _named(outcome: Outcome) -> str:
     return f"the {outcome.label}" if outcome.name in SPLITS else outcome.label
 
 
-def _listed(parts: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
-
-
 def _shares(outcome: Outcome) -> str:
     shares = [percent(round(weight, 5)) for weight in outcome.settings["weights"]]
-    return _listed(shares if len(shares) <= 10 else [*shares[:3], "so on (see --json)"])
+    return listed(shares if len(shares) <= 10 else [*shares[:3], "so on (see --json)"], "and")
 
 
 def _overload(baseline: Outcome, setting: Setting) -> str:

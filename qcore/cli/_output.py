@@ -34,8 +34,13 @@ def percent(share: float, digits: int = 3) -> str:
     return f"{figure(100 * share, digits)}%"
 
 
+def listed(parts: list[str], conjunction: str) -> str:
+    """As in "a, b and c"."""
+    return f" {conjunction} ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
 def figures(values: Iterable[float], digits: int = 4) -> str:
-    """A list of numbers, one a server, cut short after ten."""
+    """A list of numbers, one per server, cut short after ten."""
     texts = [f"{value:.{digits}g}" for value in values]
     return ", ".join(texts if len(texts) <= 10 else [*texts[:8], "... (all are in --json)"])
 

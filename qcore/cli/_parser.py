@@ -61,13 +61,17 @@ def _service(text: str) -> _route.Service:
         ) from None
 
 
-def _wait(text: str) -> float:
+def _duration(text: str, read: Callable[[str, str], float], examples: str) -> float:
     try:
-        return seconds(text, "it")
+        return read(text, "it")
     except ValueError:
         raise argparse.ArgumentTypeError(
-            f"{text.strip()!r} is not a length of time such as 2s or 500ms"
+            f"{text.strip()!r} is not a length of time such as {examples}"
         ) from None
+
+
+def _wait(text: str) -> float:
+    return _duration(text, seconds, "2s or 500ms")
 
 
 def _probability(text: str) -> float:
@@ -77,12 +81,7 @@ def _probability(text: str) -> float:
 def _time_between(text: str) -> float:
     if text.strip().lower() in ("inf", "never"):
         return math.inf
-    try:
-        return seconds(text, "mtbf")
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text.strip()!r} is not a length of time such as 90s, 8m, 6h or never"
-        ) from None
+    return _duration(text, seconds, "90s, 8m, 6h or never")
 
 
 def _slots(text: str) -> int:
@@ -120,12 +119,7 @@ def _whole(low: int, high: int) -> Callable[[str], int]:
 
 
 def _time(text: str) -> float:
-    try:
-        return time_span(text, "time")
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text.strip()!r} is not a length of time such as 200ms, 30s or 5min"
-        ) from None
+    return _duration(text, time_span, "200ms, 30s or 5min")
 
 
 def _objective(text: str) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from qcore import serving
 from qcore._errors import collected
 from qcore._run.result import Result
 from qcore._stats.estimate import Estimate
-from qcore.cli._output import figures, on_terminal
+from qcore.cli._output import figures, listed, on_terminal
 from qcore.serving._policies import Policy, Weighted
 from qcore.traces import Requests, Trace
 from qcore.traces._faults import counted
@@ -205,7 +205,8 @@ class Question:
         equal = [plan for plan in plans if plan is not best and plan.servers == best.servers]
         if equal:
             verb = "is enough" if all(plan.search.confident for plan in equal) else "comes out"
-            sentences.append(f"The same number {verb} under {_listed([p.label for p in equal])}.")
+            others = listed([plan.label for plan in equal], "or")
+            sentences.append(f"The same number {verb} under {others}.")
         fewest = min(plans, key=lambda plan: plan.servers or math.inf)
         if fewest.servers and fewest.servers < best.servers:
             sentences.append(
@@ -233,10 +234,6 @@ class Question:
             *["Add servers: with one --speed and no --servers, plan finds how many."]
             * (best.headroom < 1),
         ]
-
-
-def _listed(names: list[str]) -> str:
-    return " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _with_article(plan: Plan) -> str:
