@@ -109,4 +109,4 @@ def _per_request(found: Findings, column: int) -> Estimate:
 
 
 def _upper(figure: Estimate, confidence: float) -> float:
-    return float(figure.mean + stdtrit(min(figure.dof, 1e9), confidence) * figure.stderr)
+    return float(figure.mean + figures.margin(figure, confidence))

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+from scipy.special import stdtrit
+
 from qcore._stats import ratios
 from qcore._stats.delay import Delay, Measured
 from qcore._stats.estimate import Estimate
@@ -41,3 +43,8 @@ def attainment(found: Findings, slo: SLO) -> Figure:
     if not isinstance(law, Measured):
         return Figure(share, [])
     return Figure(share, ratios.residuals(law.rows(slo._time), found.requests))
+
+
+def margin(estimate: Estimate, level: float) -> float:
+    """How far a one-sided bound that holds with probability `level` lies from the mean."""
+    return float(stdtrit(min(estimate.dof, 1e9), level) * estimate.stderr)

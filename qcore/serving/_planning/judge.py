@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import ndtr
 
 from qcore import _checks as check
 from qcore._kernels.serving import events
@@ -113,7 +113,7 @@ class Judge:
 
 def _bound(share: Estimate, level: float) -> float:
     """The true share lies above this with probability `level`."""
-    return float(share.mean - stdtrit(min(share.dof, 1e9), level) * share.stderr)
+    return float(share.mean - figures.margin(share, level))
 
 
 def misses(found: Findings, slo: SLO) -> dict[str, float]:
