@@ -10,12 +10,7 @@ from numpy.typing import ArrayLike
 from qcore import _checks as check
 from qcore._stats.estimate import Estimate
 from qcore._types import Floats, Ints
-from qcore.plot._canvas import (
-    GREY,
-    MOST_LABELS,
-    axes_for,
-    field_of,
-)
+from qcore.plot._canvas import GREY, MOST_LABELS, axes_for, field_of
 from qcore.traces._faults import plain
 
 if TYPE_CHECKING:

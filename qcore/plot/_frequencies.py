@@ -8,14 +8,7 @@ import numpy as np
 
 from qcore import _checks as check
 from qcore._stats.estimate import Estimate
-from qcore.plot._canvas import (
-    MOST_LABELS,
-    ORANGE,
-    PALE,
-    axes_for,
-    field_of,
-    reach_of,
-)
+from qcore.plot._canvas import MOST_LABELS, ORANGE, PALE, axes_for, field_of, reach_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,13 +10,7 @@ import numpy as np
 from qcore import _checks as check
 from qcore._stats.estimate import Estimate
 from qcore._types import Floats
-from qcore.plot._canvas import (
-    BLUE,
-    MOST_STEPS,
-    ORANGE,
-    axes_for,
-    field_of,
-)
+from qcore.plot._canvas import BLUE, MOST_STEPS, ORANGE, axes_for, field_of
 from qcore.traces._faults import plain
 
 if TYPE_CHECKING:

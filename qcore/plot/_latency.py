@@ -11,16 +11,7 @@ from qcore import _checks as check
 from qcore._durations import SECOND, UNIT_NAMES, UNITS
 from qcore._stats.delay import Delay
 from qcore._types import Floats
-from qcore.plot._canvas import (
-    BLUE,
-    GREY,
-    MOST_STEPS,
-    ORANGE,
-    PALE,
-    axes_for,
-    field_of,
-    reach_of,
-)
+from qcore.plot._canvas import BLUE, GREY, MOST_STEPS, ORANGE, PALE, axes_for, field_of, reach_of
 from qcore.traces._faults import plain
 
 if TYPE_CHECKING:

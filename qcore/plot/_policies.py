@@ -10,12 +10,7 @@ from numpy.typing import ArrayLike
 
 from qcore import _checks as check
 from qcore._stats.estimate import Estimate
-from qcore.plot._canvas import (
-    BLUE,
-    GREY,
-    PALE,
-    axes_for,
-)
+from qcore.plot._canvas import BLUE, GREY, PALE, axes_for
 from qcore.traces._faults import plain
 
 if TYPE_CHECKING:

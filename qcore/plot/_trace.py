@@ -8,13 +8,7 @@ import numpy as np
 
 from qcore import _checks as check
 from qcore._durations import SECOND, UNIT_NAMES, UNITS, spell
-from qcore.plot._canvas import (
-    BLUE,
-    MOST_STEPS,
-    ORANGE,
-    PALE,
-    axes_for,
-)
+from qcore.plot._canvas import BLUE, MOST_STEPS, ORANGE, PALE, axes_for
 from qcore.traces import Trace
 
 if TYPE_CHECKING:
